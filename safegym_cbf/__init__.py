@@ -1,1 +1,53 @@
-"""Safety filters for Gymnasium."""
+"""A learning control-barrier safety filter for Gymnasium. Importing registers the environments."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from safegym_cbf import registration
+
+if TYPE_CHECKING:
+    from safegym_cbf.api import *  # noqa: F403
+
+__version__ = "0.1.0"
+__all__ = [  # noqa: F405
+    "KNODE",
+    "Actuator",
+    "Barrier",
+    "Certificate",
+    "Certifier",
+    "ConcurrentLearning",
+    "ControlAffine",
+    "Cylinder",
+    "DoubleIntegrator",
+    "Fence",
+    "FlightError",
+    "HalfSpace",
+    "HoldAction",
+    "InfeasibleError",
+    "InvalidInputError",
+    "Margin",
+    "Method",
+    "MissingExtraError",
+    "Observer",
+    "PIDTracker",
+    "ResidualEstimator",
+    "SafeGymError",
+    "SafetyFilter",
+    "SafetyWarning",
+    "SpeedLimit",
+    "Sphere",
+    "VectorSafetyFilter",
+]
+
+registration.register_environments()
+
+
+def __getattr__(name: str) -> Any:
+    # SymPy and Numba take most of a second to import, which `safegym-cbf --help` should not pay.
+    if name in __all__:
+        return getattr(importlib.import_module("safegym_cbf.api"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

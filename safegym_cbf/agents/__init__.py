@@ -1,0 +1,1 @@
+"""Policies: the PID tracker, and Stable-Baselines3 agents."""

@@ -1,0 +1,27 @@
+"""The package's public names, which `safegym_cbf` loads on first use."""
+
+# ruff: noqa: F401
+from safegym_cbf.agents.pid import PIDTracker
+from safegym_cbf.errors import (
+    FlightError,
+    InfeasibleError,
+    InvalidInputError,
+    MissingExtraError,
+    SafeGymError,
+    SafetyWarning,
+)
+from safegym_cbf.learning.actuator import Actuator
+from safegym_cbf.learning.concurrent import ConcurrentLearning
+from safegym_cbf.learning.estimator import ResidualEstimator
+from safegym_cbf.learning.knode import KNODE
+from safegym_cbf.learning.observer import Observer
+from safegym_cbf.model.barriers import Barrier
+from safegym_cbf.model.shapes import Cylinder, Fence, HalfSpace, SpeedLimit, Sphere
+from safegym_cbf.model.systems import ControlAffine, DoubleIntegrator
+from safegym_cbf.safety.certificate import Certificate
+from safegym_cbf.safety.certifier import Certifier
+from safegym_cbf.safety.margin import Margin
+from safegym_cbf.safety.method import Method
+from safegym_cbf.wrappers.hold_action import HoldAction
+from safegym_cbf.wrappers.safety_filter import SafetyFilter
+from safegym_cbf.wrappers.vector_safety_filter import VectorSafetyFilter

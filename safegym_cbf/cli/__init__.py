@@ -1,0 +1,1 @@
+"""The safegym-cbf command."""

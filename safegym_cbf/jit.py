@@ -1,0 +1,64 @@
+"""The ground rules for compiled code: kernels allocate nothing, and Python owns their state."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that only other compiled functions call."""
+    return numba.njit(**_OPTIONS, **_INTERNAL)(function)
+
+
+def entry_point(function: Callable[..., Any], *argument_types: Any) -> Callable[..., Any]:
+    """Compile, or load from the disk cache, a function that Python calls.
+
+    Numba notices edits only to the function's own file. It keys its cache by closure values
+    too, so an entry point closes over `source_digest()` to notice edits to what it calls.
+    """
+    return numba.njit([argument_types], cache=True, **_OPTIONS)(function)
+
+
+def input_array(dimensions: int) -> Any:
+    """The Numba type of a C-ordered float64 argument that is only read."""
+    return types.Array(types.float64, dimensions, "C", readonly=True)
+
+
+@cache
+def source_digest() -> str:
+    """A hash of every file that holds compiled code."""
+    texts = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    return hashlib.sha256(
+        b"".join(text for text in texts if b"@kernel" in text or b"@intrinsic" in text)
+    ).hexdigest()
+
+
+@intrinsic
+def call(context: Any, address: Any, arguments: Any) -> Any:
+    """Call the C function at `address`, passing each array as a pointer to its data."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        passed = []
+        for index, kind in enumerate(arguments):
+            value = builder.extract_value(values[1], index)
+            is_array = isinstance(kind, types.Array)
+            passed.append(
+                context.make_array(kind)(context, builder, value).data if is_array else value
+            )
+        function_type = ir.FunctionType(ir.VoidType(), [value.type for value in passed])
+        builder.call(builder.inttoptr(values[0], function_type.as_pointer()), passed)
+
+    return types.void(address, arguments), generate

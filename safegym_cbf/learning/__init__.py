@@ -1,0 +1,1 @@
+"""What the filter learns from data: residual, disturbance and actuator."""

@@ -1,0 +1,1 @@
+"""Systems, barriers and the chain of Lie derivatives."""

@@ -1,0 +1,162 @@
+"""Ready-made barriers. `axes` picks the states that a shape reads; by default, the first."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from safegym_cbf import checks
+from safegym_cbf.errors import InvalidInputError
+from safegym_cbf.model.barriers import Barrier, Gains
+from safegym_cbf.model.symbolic import TIME, trace
+from safegym_cbf.model.systems import ControlAffine
+
+Axes = Sequence[int] | None
+
+
+def _vector(name: str, value: Any, *, may_be_infinite: bool = False) -> np.ndarray:
+    vector = np.atleast_1d((checks.numbers if may_be_infinite else checks.finite)(name, value))
+    if vector.ndim != 1 or not vector.size:
+        raise InvalidInputError(f"{name} must be a vector, not {value!r}.")
+    return vector
+
+
+class _PositionShape(Barrier):
+    """A barrier on a few of the states."""
+
+    def _choose_axes(self, axes: Axes, size: int) -> tuple[int, ...]:
+        self._spans_positions = axes is None
+        chosen = range(size) if axes is None else axes
+        self.axes = tuple(checks.count("Each of the axes", axis, least=0) for axis in chosen)
+        if len(set(self.axes)) != size or len(self.axes) != size:
+            raise InvalidInputError(f"axes must name {size} different states, not {axes}.")
+        return self.axes
+
+    def _check_dimensions(self, system: ControlAffine) -> None:
+        if self._spans_positions and system.n_positions not in (None, len(self.axes)):
+            raise InvalidInputError(
+                f"Mismatch of dimensions: {self!r} has {len(self.axes)}, but {system} has "
+                f"{system.n_positions}. Give one number for each position, or pass axes=."
+            )
+
+
+class Sphere(_PositionShape):
+    """Stay outside a ball: h = ‖p − center‖² − radius².
+
+    `center` is a vector, or a function of the time that returns SymPy expressions.
+    Parameters: `radius`, and `center` when it is a vector.
+
+    >>> import sympy
+    >>> orbiting = Sphere(lambda t: [sympy.cos(t), sympy.sin(t), 1], radius=0.5)
+    """
+
+    def __init__(
+        self, center: Any, radius: float, gains: Gains = None, *, axes: Axes = None, name: str = ""
+    ) -> None:
+        parameters: dict[str, Any] = {}
+        self._path = trace("center", lambda: center(TIME), [TIME]) if callable(center) else None
+        path = self._path
+        if path is None:
+            parameters["center"] = _vector("center", center)
+        parameters["radius"] = checks.positive("radius", radius)
+        chosen = self._choose_axes(axes, len(parameters.get("center", path)))
+
+        def h(x: Any, radius: Any, center: Any = path) -> Any:
+            return sum((x[axis] - center[i]) ** 2 for i, axis in enumerate(chosen)) - radius**2
+
+        super().__init__(h, gains, parameters=parameters, name=name)
+
+    def center_at(self, t: float) -> np.ndarray:
+        """Where the centre is at the time `t` [s]."""
+        if self._path is None:
+            return self.parameters["center"]
+        return np.array(self._path.subs(TIME, t), float).ravel()
+
+
+class Cylinder(Sphere):
+    """Stay outside an endless cylinder: a circle in the plane of the two `axes`.
+
+    `center` has two entries, so the default is an upright pillar at (x, y).
+    """
+
+    def __init__(
+        self,
+        center: Any,
+        radius: float,
+        gains: Gains = None,
+        *,
+        axes: Sequence[int] = (0, 1),
+        name: str = "",
+    ) -> None:
+        if not callable(center) and _vector("center", center).size != 2:
+            raise InvalidInputError(f"A Cylinder's center is (x, y), not {center}.")
+        super().__init__(center, radius, gains, axes=axes, name=name)
+
+
+class Fence(_PositionShape):
+    """Stay inside a box: h = p − low and h = high − p on each axis.
+
+    An infinite bound leaves that side open. Parameters: `low` and `high`.
+    """
+
+    def __init__(
+        self, low: Any, high: Any, gains: Gains = None, *, axes: Axes = None, name: str = ""
+    ) -> None:
+        low = _vector("low", low, may_be_infinite=True)
+        high = _vector("high", high, may_be_infinite=True)
+        if low.shape != high.shape or not (low < high).all() or np.isinf([low, high]).all():
+            raise InvalidInputError(
+                f"A Fence needs low < high on each axis, and a finite side: got {low} and {high}."
+            )
+        chosen = self._choose_axes(axes, low.size)
+        floors, ceilings = (np.flatnonzero(np.isfinite(side)).tolist() for side in (low, high))
+
+        def h(x: Any, low: Any, high: Any) -> list[Any]:
+            above = [x[chosen[i]] - low[i] for i in floors]
+            return above + [high[i] - x[chosen[i]] for i in ceilings]
+
+        # An open side has no constraint, so its number is never read.
+        parameters = {"low": np.nan_to_num(low), "high": np.nan_to_num(high)}
+        super().__init__(h, gains, parameters=parameters, name=name)
+
+
+class HalfSpace(_PositionShape):
+    """Stay on the side of a plane that `normal` points to: h = (normal·p − offset) / ‖normal‖.
+
+    Parameter: `offset`.
+    """
+
+    def __init__(
+        self, normal: Any, offset: float, gains: Gains = None, *, axes: Axes = None, name: str = ""
+    ) -> None:
+        normal = _vector("normal", normal)
+        length = float(np.linalg.norm(normal))
+        if length == 0:
+            raise InvalidInputError("A HalfSpace needs a normal that is not zero.")
+        terms = list(zip(normal.tolist(), self._choose_axes(axes, normal.size), strict=True))
+
+        def h(x: Any, offset: Any) -> Any:
+            return (sum(weight * x[axis] for weight, axis in terms) - offset) / length
+
+        parameters = {"offset": checks.finite("offset", offset, ())}
+        super().__init__(h, gains, parameters=parameters, name=name)
+
+
+class SpeedLimit(Barrier):
+    """Stay below a speed: h = limit² − ‖v‖², with v the second half of the state or its `axes`.
+
+    Parameter: `limit`.
+    """
+
+    def __init__(
+        self, limit: float, gains: Gains = None, *, axes: Axes = None, name: str = ""
+    ) -> None:
+        def h(x: Any, limit: Any) -> Any:
+            if axes is None and len(x) % 2:
+                raise InvalidInputError(
+                    "SpeedLimit cannot tell which states are speeds: pass axes=."
+                )
+            chosen = range(len(x) // 2, len(x)) if axes is None else axes
+            return limit**2 - sum(x[axis] ** 2 for axis in chosen)
+
+        super().__init__(h, gains, parameters={"limit": checks.positive("limit", limit)}, name=name)

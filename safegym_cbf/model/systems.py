@@ -1,0 +1,94 @@
+"""Nominal models of the plant."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import sympy
+
+from safegym_cbf import checks
+from safegym_cbf.errors import InvalidInputError
+from safegym_cbf.model.symbolic import state_symbols, trace
+
+
+class ControlAffine:
+    """The model ẋ = f(x) + g(x) u, in any consistent units.
+
+    Args:
+        f: the drift; takes the symbolic state and returns `n_states` SymPy expressions.
+        g: the input matrix; returns `n_states` rows with one column for each input.
+        n_states: the length of x.
+        name: what saved models and error messages call the system.
+
+    >>> pendulum = ControlAffine(lambda x: [x[1], sympy.sin(x[0])], lambda x: [[0], [3]], 2)
+    >>> pendulum.rate([0.0, 2.0], [1.0])
+    array([2., 3.])
+    """
+
+    n_positions: int | None = None
+
+    def __init__(
+        self, f: Callable[[Any], Any], g: Callable[[Any], Any], n_states: int, name: str = ""
+    ) -> None:
+        self.n_states = checks.count("n_states", n_states)
+        x = state_symbols(self.n_states)
+        self.drift = trace("f", lambda: f(x), x)
+        self.input_matrix = trace("g", lambda: g(x), x)
+        if self.drift.shape != (n_states, 1) or self.input_matrix.rows != n_states:
+            raise InvalidInputError(
+                f"Mismatch of dimensions: with n_states={n_states}, f must return {n_states} "
+                f"entries and g {n_states} rows, but their shapes are {self.drift.shape} and "
+                f"{self.input_matrix.shape}."
+            )
+        self.n_inputs: int = self.input_matrix.cols
+        self.name = name or f"ControlAffine({self.equations})"
+
+    @property
+    def equations(self) -> str:
+        """f and g as text, the same however their numbers were written."""
+        f, g = (
+            sympy.sstr(matrix.evalf(12).tolist(), full_prec=False)
+            for matrix in (self.drift.T, self.input_matrix)
+        )
+        return f"f={f[1:-1]}, g={g}"
+
+    def rate(self, x: Any, u: Any) -> np.ndarray:
+        """f(x) + g(x) u; leading axes are a batch."""
+        x, u = np.asarray(x, float), np.asarray(u, float)
+        rows = self.rate_function("numpy")(*np.moveaxis(x, -1, 0), *np.moveaxis(u, -1, 0))
+        return np.stack(np.broadcast_arrays(*rows, x[..., 0])[:-1], axis=-1)
+
+    def rate_function(self, module: str) -> Callable[..., list[Any]]:
+        """f + g u as a function of (x0, x1, …, u0, u1, …), for "numpy" or "torch"."""
+        return _lambdify_rate(self.drift, self.input_matrix, module)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ControlAffine) and self.equations == other.equations
+
+    def __hash__(self) -> int:
+        return hash(self.equations)
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+@cache
+def _lambdify_rate(f: sympy.Matrix, g: sympy.Matrix, module: str) -> Callable[..., list[Any]]:
+    inputs = sympy.Matrix(sympy.symbols(f"u:{g.cols}", real=True))
+    return sympy.lambdify(
+        [*state_symbols(f.rows), *inputs], list((f + g * inputs).evalf(17)), module
+    )
+
+
+class DoubleIntegrator(ControlAffine):
+    """A point mass: x = (position [m], velocity [m/s]) and u = acceleration [m/s²]."""
+
+    def __init__(self, dimensions: int = 3) -> None:
+        n = self.n_positions = checks.count("dimensions", dimensions)
+        super().__init__(
+            f=lambda x: [*x[n:], *[0] * n],
+            g=lambda x: sympy.zeros(n).col_join(sympy.eye(n)),
+            n_states=2 * n,
+            name=f"DoubleIntegrator({n})",
+        )

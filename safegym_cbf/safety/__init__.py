@@ -1,0 +1,1 @@
+"""The certifier, its QP and its margin. Knows no environment."""

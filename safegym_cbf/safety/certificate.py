@@ -1,0 +1,69 @@
+"""What a certifier returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+CERTIFIED, RECOVERING, INFEASIBLE = 0, 1, 2
+STATUSES = ("certified", "recovering", "infeasible")
+
+# A certificate is one row of numbers: these fields, then the action, then the residual.
+STATUS, INTERVENED, LOWEST_H, MARGIN, FIELDS = range(5)
+
+
+class Certificate:
+    """A safe action, and what is known about it. For a batch, each field gains a leading axis."""
+
+    __slots__ = ("_rows", "action")
+
+    def __init__(self, rows: np.ndarray, action: np.ndarray) -> None:
+        self._rows = rows
+        self.action = action  #: finite, within the bounds, and of the action space's type
+
+    def _field(self, column: int) -> Any:
+        return self._rows.item(column) if self.action.ndim == 1 else self._rows[:, column]
+
+    @property
+    def status(self) -> Any:
+        """One of "certified", "recovering" (outside the invariant set) and "infeasible"."""
+        code = self._field(STATUS)
+        return STATUSES[int(code)] if self.action.ndim == 1 else np.take(STATUSES, code.astype(int))
+
+    @property
+    def intervened(self) -> Any:
+        """Whether the action differs from the wish by more than the cast to the space's type."""
+        return self._field(INTERVENED) != 0
+
+    @property
+    def h(self) -> Any:
+        """The smallest h of any barrier at the state given."""
+        return self._field(LOWEST_H)
+
+    @property
+    def margin(self) -> Any:
+        """The level of h, above zero, at which the filter holds that barrier."""
+        return self._field(MARGIN)
+
+    @property
+    def residual(self) -> np.ndarray:
+        """The estimate of the model's error that was used, in the units of ẋ."""
+        residual = self._rows[:, FIELDS + self.action.shape[-1] :]
+        return residual[0] if self.action.ndim == 1 else residual
+
+    def __repr__(self) -> str:
+        return f"Certificate(action={self.action!r}, status={self.status!r})"
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """The conditions `normals @ u + offsets >= margins` on the action u, a row for each.
+
+    Attributes:
+        psi: ψ₀…ψᵣ₋₁ of each row; the invariant set is where all are non-negative.
+    """
+
+    normals: np.ndarray
+    offsets: np.ndarray
+    margins: np.ndarray
+    psi: tuple[np.ndarray, ...]

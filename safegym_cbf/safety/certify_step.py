@@ -1,0 +1,176 @@
+"""Compiled: certifying a batch of wishes."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+from numba import types
+
+from safegym_cbf import jit
+from safegym_cbf.jit import kernel
+from safegym_cbf.learning.actuator import DELAY, LAG
+from safegym_cbf.learning.screen import sensor_noise
+from safegym_cbf.model.constraints import evaluate_values, input_reach
+from safegym_cbf.packing import PACKED, Matrix, Vector, unpacker
+from safegym_cbf.safety.assembly import assemble, estimator_margin, note_offer
+from safegym_cbf.safety.certificate import (
+    CERTIFIED,
+    FIELDS,
+    INFEASIBLE,
+    INTERVENED,
+    LOWEST_H,
+    MARGIN,
+    RECOVERING,
+    STATUS,
+)
+from safegym_cbf.safety.margin import tighten
+from safegym_cbf.safety.projection import RELAXED, SOLVED, best_case, project, set_wish
+from safegym_cbf.safety.workspace import Workspace
+
+# Beyond the statuses of a certificate.
+NEEDS_SOLVER, BAD_INPUT = 3, 4
+# ψ rounds to either side of zero on a boundary that the filter rides.
+_INSIDE = -1e-9
+_NUDGE = 1e-3
+
+_unpack = unpacker(Workspace)
+
+
+@kernel
+def _fill_margins(ws: Workspace, plant: int) -> None:
+    blindness = 0.0
+    for i in range(ws.point.size):
+        reach = input_reach(ws.model, i, ws.authority)
+        if reach > 0.0:
+            blindness = max(blindness, sensor_noise(ws.screen, plant, i) / reach)
+    slowness = ws.actuator.estimate[plant, LAG] + ws.actuator.estimate[plant, DELAY] * ws.dt
+    tighten(ws.margin, ws.model, plant, ws.authority, ws.dt, slowness, min(blindness, 10 * ws.dt))
+
+
+@kernel
+def _pose(ws: Workspace, with_extra: bool) -> bool:
+    """Hand the tightened constraints to the QP; say whether any has an extra push."""
+    qp, chains, pushed = ws.projection, ws.model.chains, False
+    for row in range(len(chains)):
+        qp.offsets[row] = chains[row, 0] - ws.margin.firm[row]
+        for j in range(qp.low.size):
+            qp.normals[row, j] = chains[row, 1 + j]
+    if ws.rounding > 0.0 or with_extra:
+        for row in range(len(chains)):
+            for j in range(qp.low.size):
+                size = min(max(-qp.low[j], qp.high[j]), 4.0 * ws.authority[j] + abs(qp.wish[j]))
+                qp.offsets[row] -= ws.rounding * abs(qp.normals[row, j]) * size
+            if with_extra and ws.margin.extra[row] > 0.0:
+                spare = 0.9 * (qp.offsets[row] + best_case(qp, row))
+                qp.offsets[row] -= max(min(ws.margin.extra[row], spare), 0.0)
+                pushed = True
+    return pushed
+
+
+@kernel
+def _leave_dead_centre(ws: Workspace) -> None:
+    """Where a violated constraint has no normal, a zero action would stay there for ever."""
+    qp, is_dead = ws.projection, False
+    for row in range(len(ws.model.chains)):
+        length = 0.0
+        for j in range(qp.low.size):
+            length += abs(qp.normals[row, j]) + abs(qp.action[j])
+        is_dead = is_dead or (length == 0.0 and not ws.model.chains[row, 0] >= 0.0)
+    if is_dead:
+        room = qp.high[0] if qp.high[0] > 0.0 else qp.low[0]
+        qp.action[0] = _NUDGE * (room if math.isfinite(room) else math.copysign(1.0, room))
+
+
+@kernel
+def _report(ws: Workspace, wish: Vector, out: Vector) -> bool:
+    """Fill a certificate's row but for the status; say whether the state is in the invariant set."""
+    model, m = ws.model, wish.size
+    lowest, nearest, inside, intervened = math.inf, 0, True, False
+    for row in range(model.kinds.size):
+        h = model.values[row, 0] if ws.actuator.enabled else model.chains[row, 1 + m]
+        if h < lowest:
+            lowest, nearest = h, row
+        for order in range(model.degrees[row]):
+            inside &= model.chains[row, 1 + m + order] >= _INSIDE
+    margin = ws.margin.firm[nearest]
+    for order in range(model.degrees[nearest]):
+        margin /= model.settings[nearest, order]
+    for j in range(m):
+        out[FIELDS + j] = ws.projection.action[j]
+        intervened |= ws.projection.action[j] != wish[j]
+    for i in range(ws.point.size):
+        out[FIELDS + m + i] = ws.network.jet[i]
+    out[LOWEST_H], out[MARGIN], out[INTERVENED] = lowest, margin, 1.0 if intervened else 0.0
+    return inside and lowest >= _INSIDE
+
+
+@kernel
+def _certify(ws: Workspace, plant: int, x: Vector, wish: Vector, t: float, out: Vector) -> int:
+    assemble(ws, plant, x, t)
+    if ws.margin.enabled or ws.actuator.enabled:
+        evaluate_values(ws.model, x, t, 0.0)
+    if ws.margin.enabled:
+        note_offer(ws, plant, x)
+        _fill_margins(ws, plant)
+    if ws.spread.size:
+        for row in range(ws.margin.firm.size):
+            own = ws.margin.firm[row] if ws.margin.enabled else 0.0
+            ws.margin.firm[row] = own + estimator_margin(ws, row)
+    set_wish(ws.projection, wish)
+    with_extra = ws.margin.enabled != 0
+    while True:
+        pushed = _pose(ws, with_extra)
+        outcome = project(ws.projection)
+        if outcome == SOLVED or not pushed:
+            break
+        with_extra = False
+    if outcome == RELAXED:
+        _leave_dead_centre(ws)
+    inside = _report(ws, wish, out)
+    out[STATUS] = INFEASIBLE if outcome == RELAXED else CERTIFIED if inside else RECOVERING
+    if outcome == SOLVED or outcome == RELAXED:
+        return int(out[STATUS])
+    out[STATUS] += NEEDS_SOLVER
+    return NEEDS_SOLVER
+
+
+@kernel
+def all_finite(array: Matrix) -> bool:
+    """Whether no entry is NaN or infinite."""
+    result = True
+    for row in range(array.shape[0]):
+        for column in range(array.shape[1]):
+            result &= math.isfinite(array[row, column])
+    return result
+
+
+@cache
+def compiled_certify() -> Callable[..., int]:
+    """The entry point. Row k is plant `first + k * stride`; it returns the worst status."""
+    digest = jit.source_digest()
+
+    def certify(
+        packed: Vector, first: int, stride: int, x: Matrix, wish: Matrix, t: Vector, out: Matrix
+    ) -> int:
+        _ = digest
+        ws = _unpack(packed)
+        has_shape = x.shape[1] == ws.point.size and wish.shape == (len(x), ws.authority.size)
+        if not (has_shape and all_finite(x) and all_finite(wish)):
+            return BAD_INPUT
+        worst = CERTIFIED
+        for k in range(len(x)):
+            plant, now = first + k * stride, t[min(k, t.size - 1)]
+            ws.clock[plant] = now
+            worst = max(worst, _certify(ws, plant, x[k], wish[k], now, out[k]))
+        return worst
+
+    matrix = jit.input_array(2)
+    arguments = (
+        types.int64,
+        types.int64,
+        matrix,
+        matrix,
+        jit.input_array(1),
+        types.float64[:, ::1],
+    )
+    return jit.entry_point(certify, PACKED, *arguments)

@@ -1,0 +1,135 @@
+"""Checking what a certifier is given. The compiled code spots bad input; this names the fault."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from safegym_cbf import checks
+from safegym_cbf.errors import InvalidInputError
+from safegym_cbf.model.barriers import Barrier
+from safegym_cbf.model.constraints import ConstraintSet
+from safegym_cbf.model.systems import ControlAffine
+from safegym_cbf.safety.solver import check_solver
+
+_MEANING = {"x": "The state x", "x_next": "The next state x_next", "u": "The action u"}
+
+
+def check_continuous(space: Any) -> None:
+    """Refuse an action space in which nothing can be projected."""
+    if not isinstance(space, Box) or not np.issubdtype(space.dtype, np.floating):
+        raise InvalidInputError(
+            f"The filter needs a continuous action space, a Box of floats, not {space}. "
+            "Map discrete actions to continuous ones in a wrapper outside the filter."
+        )
+
+
+def action_bounds(space: Any, system: ControlAffine) -> np.ndarray:
+    """The lowest and highest action, as two rows of the space's own type."""
+    check_continuous(space)
+    if space.shape != (system.n_inputs,):
+        raise InvalidInputError(
+            f"Mismatch of dimensions: the action space has shape {space.shape}, but {system} has "
+            f"{system.n_inputs} input(s). Give g one column for each entry of the action."
+        )
+    return np.array([space.low, space.high])
+
+
+def check_options(
+    constraints: ConstraintSet, dt: float, on_infeasible: str, solver: str | None
+) -> None:
+    """Refuse options under which the filter could not keep its promise."""
+    if on_infeasible not in ("warn", "raise"):
+        raise InvalidInputError(f"on_infeasible must be 'warn' or 'raise', not {on_infeasible!r}.")
+    if solver is not None:
+        check_solver(solver)
+    fastest = constraints.settings[:, : constraints.program.max_degree].max()
+    if fastest * dt > 1:
+        raise InvalidInputError(
+            f"With dt={dt:g} s, a gain of {fastest:g} lets one step overshoot the boundary. "
+            f"Pass gains= below {1 / dt:g}; {0.2 / dt:g} or less is a good choice."
+        )
+
+
+def find_fault(system: ControlAffine, **arrays: Any) -> InvalidInputError | None:
+    """What is wrong with states (named x…) and actions (named u…), if anything."""
+    leading = set()
+    for name, value in arrays.items():
+        label = _MEANING.get(name, "The desired action")
+        size = system.n_states if name[0] == "x" else system.n_inputs
+        try:
+            shape = checks.finite(label, value).shape
+        except InvalidInputError as error:
+            return error
+        if len(shape) not in (1, 2) or shape[-1] != size:
+            return InvalidInputError(
+                f"{label} has shape {shape}, but {system} needs ({size},), or (batch, {size})."
+            )
+        leading.add(shape[:-1])
+    if len(leading) > 1:
+        shapes = {name: np.shape(value) for name, value in arrays.items()}
+        return InvalidInputError(f"States and actions must have the same leading shape: {shapes}.")
+    return None
+
+
+def diagnose(system: ControlAffine, **arrays: Any) -> InvalidInputError:
+    """The fault in input that is known to be bad."""
+    error = find_fault(system, **arrays)
+    assert error is not None
+    return error
+
+
+def as_batches(system: ControlAffine, x: Any, u: Any, x_next: Any) -> tuple[np.ndarray, ...]:
+    """The three as float64 matrices."""
+    arrays = checks.numbers("x", x), checks.numbers("u", u), checks.numbers("x_next", x_next)
+    if arrays[0].ndim == arrays[1].ndim == arrays[2].ndim == 1:
+        return arrays[0][None], arrays[1][None], arrays[2][None]
+    if arrays[0].ndim == arrays[1].ndim == arrays[2].ndim == 2:
+        return arrays
+    raise diagnose(system, x=x, u=u, x_next=x_next)
+
+
+def _per_row(name: str, value: Any, rows: int) -> np.ndarray:
+    array = checks.finite(name, value).reshape(-1)
+    if array.size not in (1, rows):
+        raise InvalidInputError(f"{name} must be one number, or one for each of the {rows} row(s).")
+    return array
+
+
+def times(t: Any, rows: int) -> np.ndarray:
+    """The time [s] as one number or one for each row."""
+    if t is None:
+        raise InvalidInputError("A barrier depends on the time: pass t=, in seconds.")
+    return np.array([t]) if type(t) is float and abs(t) < 1e300 else _per_row("t", t, rows)
+
+
+def periods(dt: Any, rows: int) -> np.ndarray:
+    """The length of a step [s] as one number or one for each row."""
+    if type(dt) is float and 0 < dt < 1e300:
+        return np.array([dt])
+    array = _per_row("dt", dt, rows)
+    if (array <= 0).any():
+        raise InvalidInputError(f"dt must be positive, not {dt}.")
+    return array
+
+
+def barrier_index(barriers: Sequence[Barrier], wanted: Barrier | str | int) -> int:
+    """The place in `barriers` of a barrier given as itself, by name or by place."""
+    found = [
+        i for i, barrier in enumerate(barriers) if wanted in (barrier, barrier.name or None, i)
+    ]
+    if len(found) != 1:
+        raise InvalidInputError(
+            f"{wanted!r} must match one of the barriers {list(barriers)}, but matches {len(found)}. "
+            "Give the barrier itself, its name or its index."
+        )
+    return found[0]
+
+
+def chosen_rows(mask: Any, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The indices where `mask` is True, then those rows of each array."""
+    rows = np.flatnonzero(checks.finite("mask", mask, (len(arrays[0]),)))
+    if any(len(array) != len(arrays[0]) for array in arrays):
+        raise InvalidInputError("States and actions must have the same number of rows.")
+    return rows, *(array[rows] for array in arrays)

@@ -1,0 +1,136 @@
+"""Compiled: learning from a batch of transitions."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+from numba import types
+
+from safegym_cbf import jit
+from safegym_cbf.jit import kernel
+from safegym_cbf.learning.actuator import record_command, slot_of
+from safegym_cbf.learning.identification import identify
+from safegym_cbf.learning.network import evaluate_network
+from safegym_cbf.learning.observer import update_observer
+from safegym_cbf.learning.queue import push
+from safegym_cbf.learning.screen import accept, sensor_noise
+from safegym_cbf.model.constraints import (
+    evaluate_dynamics,
+    evaluate_values,
+    input_effect,
+    input_reach,
+)
+from safegym_cbf.packing import PACKED, Matrix, Vector, unpacker
+from safegym_cbf.safety.assembly import assemble, note_offer
+from safegym_cbf.safety.certify_step import all_finite
+from safegym_cbf.safety.margin import anchor, calibrate
+from safegym_cbf.safety.workspace import Workspace
+
+# A step this many times longer than usual is a pause, in which anything may have happened.
+_PAUSE = 8.0
+
+_unpack = unpacker(Workspace)
+
+
+@kernel
+def _prepare_promise(ws: Workspace, plant: int, x: Vector, u: Vector) -> None:
+    """Make sure that the margin holds the constraints at `x`, even if `x` was not certified."""
+    is_offered = True
+    for i in range(x.size):
+        is_offered &= ws.margin.offered_at[plant, i] == x[i]
+    if not is_offered:
+        assemble(ws, plant, x, ws.clock[plant])
+        note_offer(ws, plant, x)
+    if not ws.margin.anchored[plant]:
+        evaluate_values(ws.model, x, ws.clock[plant], 0.0)
+        anchor(ws.margin, ws.model, plant, u, ws.actuator.steps[plant] + 1, ws.dt)
+    ws.margin.offered_at[plant, 0] = math.nan
+
+
+@kernel
+def _measure(ws: Workspace, plant: int, x: Vector, u: Vector, x_next: Vector, dt: float) -> None:
+    """Fill `ws.point` with the mid-step state, and `ws.residual` with ẋ − f − g a there."""
+    model, actuator = ws.model, ws.actuator
+    slot = slot_of(actuator, plant, 0)
+    record_command(actuator, plant, u, dt)
+    for j in range(u.size):
+        if math.isinf(ws.projection.high[j] - ws.projection.low[j]):
+            ws.authority[j] = max(ws.authority[j], abs(u[j]))
+    for i in range(x.size):
+        ws.point[i] = 0.5 * (x[i] + x_next[i])
+    evaluate_dynamics(model, ws.point)
+    for i in range(x.size):
+        response = (x_next[i] - x[i]) / dt - model.dynamics[i]
+        ws.residual[i] = response - input_effect(model, i, actuator.output[plant])
+        actuator.response[plant, slot, i] = response
+        drive = input_effect(model, i, u)
+        actuator.drive[plant, slot, i] = drive if math.isfinite(drive) else 0.0
+
+
+@kernel
+def _identify(ws: Workspace, plant: int) -> None:
+    evaluate_dynamics(ws.model, ws.point)
+    for i in range(ws.point.size):
+        ws.identifier.reach[i] = input_reach(ws.model, i, ws.authority)
+        ws.identifier.noise[i] = sensor_noise(ws.screen, plant, i) / ws.dt
+    if identify(ws.identifier, ws.actuator, plant, ws.dt):
+        ws.margin.anchored[plant] = 0
+
+
+@kernel
+def _observe(ws: Workspace, plant: int, x: Vector, u: Vector, x_next: Vector, dt: float) -> bool:
+    actuator = ws.actuator
+    if ws.margin.enabled:
+        _prepare_promise(ws, plant, x, u)
+    _measure(ws, plant, x, u, x_next, dt)
+    start = ws.clock[plant]
+    ws.clock[plant] += dt
+    is_pause = ws.margin.enabled and dt > _PAUSE * ws.dt
+    if is_pause or not accept(ws.screen, ws.model, plant, x, ws.residual, ws.authority, dt):
+        ws.margin.anchored[plant] = 0
+        ws.queue.partial_steps[plant] = 0
+        actuator.clean_steps[plant] = 0
+        return False
+    actuator.clean_steps[plant] += 1
+    if len(ws.queue.rows):
+        push(ws.queue, plant, x, actuator.output[plant], x_next, dt, ws.residual)
+    if ws.observer.enabled:
+        evaluate_network(ws.network, ws.point, False)
+        for i in range(x.size):
+            ws.residual[i] -= ws.estimate[i]
+            ws.midpoints[plant, 0, i] = ws.midpoints[plant, 1, i]
+            ws.midpoints[plant, 1, i] = ws.point[i]
+        update_observer(ws.observer, plant, ws.residual, ws.network.jet, dt, ws.dt)
+    if ws.margin.enabled:
+        evaluate_values(ws.model, x_next, start, dt)
+        calibrate(
+            ws.margin, ws.model, plant, u, actuator.estimate[plant], actuator.steps[plant], dt
+        )
+    if ws.identifier.hop and actuator.steps[plant] % ws.identifier.hop == 0:
+        _identify(ws, plant)
+    return True
+
+
+@cache
+def compiled_observe() -> Callable[..., int]:
+    """The entry point. It returns how many steps were believed, or -1 for unusable input."""
+    digest = jit.source_digest()
+
+    def observe(
+        packed: Vector, plants: Vector, x: Matrix, u: Matrix, x_next: Matrix, dt: Vector
+    ) -> int:
+        _ = digest
+        ws = _unpack(packed)
+        has_shape = x.shape == x_next.shape == (plants.size, ws.point.size)
+        if not (has_shape and u.shape == (plants.size, ws.authority.size)):
+            return -1
+        if not (all_finite(x) and all_finite(u) and all_finite(x_next)):
+            return -1
+        believed = 0
+        for k in range(plants.size):
+            believed += _observe(ws, plants[k], x[k], u[k], x_next[k], dt[min(k, dt.size - 1)])
+        return believed
+
+    matrix = jit.input_array(2)
+    arguments = (types.int64[::1], matrix, matrix, matrix, jit.input_array(1))
+    return jit.entry_point(observe, PACKED, *arguments)

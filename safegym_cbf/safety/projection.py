@@ -1,0 +1,276 @@
+"""The filter's QP, solved exactly:  min ‖u − wish‖  subject to  A u + b ≥ 0,  low ≤ u ≤ high.
+
+The method is Goldfarb and Idnani's dual active set, which a unit Hessian reduces to Gram-Schmidt.
+An answer is returned only after its optimality conditions are checked.
+
+Where no action meets every constraint, the least unsafe one is defined in three steps. A
+constraint that no action meets on its own is lowered to the best that the bounds allow. Then all
+constraints give way by the smallest common distance in action space. Last, the wish is projected.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from safegym_cbf.jit import kernel
+from safegym_cbf.packing import Indices, Matrix, Vector
+
+SOLVED, RELAXED, UNSOLVED = 0, 1, 2
+TOLERANCE = 1e-10  # relative to the size of a constraint's terms
+_DEPENDENT = 1e-9
+_HUGE_WISH = 1e13
+
+
+class ProjectionState(NamedTuple):
+    """The problem (`normals` is A, `offsets` is b), its answer `action`, and room to work."""
+
+    low: Vector
+    high: Vector
+    normals: Matrix
+    offsets: Vector
+    wish: Vector
+    action: Vector
+    active: Indices  # constraint numbers; the bounds follow the rows of A
+    active_normals: Matrix  # of unit length; the candidate is in the row after the last
+    active_levels: Vector
+    multipliers: Vector
+    basis: Matrix  # orthonormal rows, with active_normals = factor · basis
+    factor: Matrix
+    work: Vector
+
+
+def allocate_projection(low: np.ndarray, high: np.ndarray, rows: int) -> ProjectionState:
+    """Room for a problem with `rows` constraints besides the bounds."""
+    m = len(low)
+    return ProjectionState(
+        low=low,
+        high=high,
+        normals=np.zeros((rows, m)),
+        offsets=np.zeros(rows),
+        wish=np.zeros(m),
+        action=np.zeros(m),
+        active=np.zeros(m + 1, np.int64),
+        active_normals=np.zeros((m + 1, m)),
+        active_levels=np.zeros(m + 1),
+        multipliers=np.zeros(m + 1),
+        basis=np.zeros((m + 1, m)),
+        factor=np.zeros((m + 1, m + 1)),
+        work=np.zeros(m + 1),
+    )
+
+
+@kernel
+def best_case(qp: ProjectionState, row: int) -> float:
+    """The largest value of A[row] · u within the bounds."""
+    total = 0.0
+    for j in range(qp.low.size):
+        slope = qp.normals[row, j]
+        if slope != 0.0:
+            total += slope * (qp.high[j] if slope > 0.0 else qp.low[j])
+    return total
+
+
+@kernel
+def set_wish(qp: ProjectionState, wish: Vector) -> None:
+    """Copy the wish, shrinking only entries so large that they would drown the constraints."""
+    largest = _HUGE_WISH
+    for j in range(wish.size):
+        largest = max(largest, abs(wish[j]))
+    for j in range(wish.size):
+        size = max(abs(wish[j]) * (_HUGE_WISH / largest), min(abs(wish[j]), 1e-5 * _HUGE_WISH))
+        qp.wish[j] = math.copysign(size, wish[j])
+
+
+@kernel
+def _lower_hopeless(qp: ProjectionState) -> bool:
+    """Lower each constraint that cannot be met alone to its best case; say if there was one."""
+    found = False
+    for row in range(qp.offsets.size):
+        size = abs(qp.offsets[row])
+        for j in range(qp.low.size):
+            size += abs(qp.normals[row, j])
+        if not size < 1e150:  # NaN or overflow: the constraint says nothing
+            for j in range(qp.low.size):
+                qp.normals[row, j] = 0.0
+            qp.offsets[row], found = 0.0, True
+        elif qp.offsets[row] + best_case(qp, row) < 0.0:
+            qp.offsets[row], found = -best_case(qp, row), True
+    return found
+
+
+@kernel
+def _worst_violation(qp: ProjectionState, size: int, give: float) -> int:
+    """Make the constraint that `qp.action` is furthest from the candidate; -1 if all are met."""
+    rows, m = qp.normals.shape
+    worst, found, length = 0.0, -1, 1.0
+    for row in range(rows):
+        slack = qp.offsets[row]
+        for j in range(m):
+            slack += qp.normals[row, j] * qp.action[j]
+        if slack < 0.0:
+            square, terms = 0.0, abs(qp.offsets[row])
+            for j in range(m):
+                square += qp.normals[row, j] ** 2
+                terms += abs(qp.normals[row, j]) * (abs(qp.action[j]) + give + 1e-3)
+            norm = math.sqrt(square)
+            distance = -slack / norm - give
+            if distance > max(worst, TOLERANCE * terms / norm):
+                worst, found, length = distance, row, norm
+    for j in range(m):
+        distance = max(qp.low[j] - qp.action[j], qp.action[j] - qp.high[j])
+        if distance > max(worst, 0.1 * TOLERANCE * (abs(qp.action[j]) + 1e-3)):
+            worst, found = distance, rows + j
+    if found >= rows:
+        axis = found - rows
+        is_low = qp.action[axis] < qp.low[axis]
+        for j in range(m):
+            qp.active_normals[size, j] = 0.0
+        qp.active_normals[size, axis] = 1.0 if is_low else -1.0
+        qp.active_levels[size] = qp.low[axis] if is_low else -qp.high[axis]
+    elif found >= 0:
+        for j in range(m):
+            qp.active_normals[size, j] = qp.normals[found, j] / length
+        qp.active_levels[size] = -qp.offsets[found] / length - give
+    qp.active[size], qp.multipliers[size] = found, 0.0
+    return found
+
+
+@kernel
+def _orthogonalise(qp: ProjectionState, index: int) -> float:
+    """Extend the basis by one active normal; return the length of what was new in it."""
+    m = qp.low.size
+    for j in range(m):
+        qp.basis[index, j] = qp.active_normals[index, j]
+    for sweep in range(2):  # the second sweep removes the rounding of the first
+        for i in range(index):
+            along = 0.0
+            for j in range(m):
+                along += qp.basis[i, j] * qp.basis[index, j]
+            for j in range(m):
+                qp.basis[index, j] -= along * qp.basis[i, j]
+            qp.factor[index, i] = along + (qp.factor[index, i] if sweep else 0.0)
+    square = 0.0
+    for j in range(m):
+        square += qp.basis[index, j] ** 2
+    length = qp.factor[index, index] = math.sqrt(square)
+    if length > _DEPENDENT:
+        for j in range(m):
+            qp.basis[index, j] /= length
+    return length
+
+
+@kernel
+def _shortfall(qp: ProjectionState, index: int) -> float:
+    shortfall = qp.active_levels[index]
+    for j in range(qp.low.size):
+        shortfall -= qp.active_normals[index, j] * qp.action[j]
+    return shortfall
+
+
+@kernel
+def _settle(qp: ProjectionState, size: int) -> None:
+    """Put the action back on the active constraints, which rounding leaves after a long step."""
+    for i in range(size):
+        step = _shortfall(qp, i) / qp.factor[i, i]
+        for j in range(qp.low.size):
+            qp.action[j] += step * qp.basis[i, j]
+
+
+@kernel
+def _admit(qp: ProjectionState, size: int) -> tuple[int, float]:
+    """Make the candidate active, dropping others on the way.
+
+    Returns the new number of active constraints; or, if the candidate contradicts them, -1 and
+    the distance by which the constraints must give way to end that contradiction (Farkas).
+    """
+    rows, m = qp.normals.shape
+    while True:
+        length = _orthogonalise(qp, size)
+        step, blocking, soft = math.inf, -1, 1.0 if qp.active[size] < rows else 0.0
+        for i in range(size - 1, -1, -1):
+            share = qp.factor[size, i]
+            for k in range(i + 1, size):
+                share -= qp.factor[k, i] * qp.work[k]
+            share = qp.work[i] = share / qp.factor[i, i]
+            soft -= share if qp.active[i] < rows else 0.0
+            if share > 1e-13 and qp.multipliers[i] < step * share:
+                step, blocking = qp.multipliers[i] / share, i
+        if length > _DEPENDENT and size < m:
+            full_step = _shortfall(qp, size) / length**2
+            if full_step <= step:
+                step, blocking = full_step, -1
+            for j in range(m):
+                qp.action[j] += step * length * qp.basis[size, j]
+        elif blocking < 0:
+            return -1, _shortfall(qp, size) / soft
+        for i in range(size):
+            qp.multipliers[i] = max(qp.multipliers[i] - step * qp.work[i], 0.0)
+        qp.multipliers[size] += step
+        if blocking < 0:
+            _settle(qp, size + 1)
+            return size + 1, 0.0
+        for i in range(blocking, size):
+            qp.active[i], qp.active_levels[i] = qp.active[i + 1], qp.active_levels[i + 1]
+            qp.multipliers[i] = qp.multipliers[i + 1]
+            for j in range(m):
+                qp.active_normals[i, j] = qp.active_normals[i + 1, j]
+        size -= 1
+        for i in range(blocking, size):
+            _orthogonalise(qp, i)
+
+
+@kernel
+def _is_optimal(qp: ProjectionState, size: int) -> bool:
+    """Stationarity and complementarity; the search for a violation has checked feasibility."""
+    scale, error = 1e-3, 0.0
+    for j in range(qp.low.size):
+        gradient = qp.action[j] - qp.wish[j]
+        scale += abs(qp.action[j]) + abs(qp.wish[j])
+        for i in range(size):
+            gradient -= qp.multipliers[i] * qp.active_normals[i, j]
+        error += abs(gradient)
+    for i in range(size):
+        error += abs(_shortfall(qp, i)) + max(-qp.multipliers[i], 0.0)
+        scale += 1e-6 * qp.multipliers[i]
+    return error <= 1e-8 * scale
+
+
+@kernel
+def project(qp: ProjectionState) -> int:
+    """Fill `qp.action`, always within the bounds, and return SOLVED, RELAXED or UNSOLVED."""
+    rows, m = qp.normals.shape
+    total = 0.0
+    for row in range(rows):
+        total += qp.offsets[row]
+        for j in range(m):
+            total += qp.normals[row, j]
+    is_screened = not abs(total) < 1e150
+    relaxed = is_screened and _lower_hopeless(qp)
+    outcome, size, give = UNSOLVED, -1, 0.0
+    for _ in range(20 * (rows + m) + 50):
+        if size < 0:
+            for j in range(m):
+                qp.action[j] = qp.wish[j]
+            size = 0
+        if _worst_violation(qp, size, give) < 0:
+            is_met = True
+            for row in range(rows):  # a constraint with no normal has no distance to violate
+                if qp.offsets[row] < 0.0 and not is_screened:
+                    is_met = is_met and qp.offsets[row] + best_case(qp, row) >= 0.0
+            if _is_optimal(qp, size):
+                outcome = RELAXED if relaxed or give > 0.0 or not is_met else SOLVED
+            break
+        size, needed = _admit(qp, size)
+        if size < 0:
+            if not is_screened and _lower_hopeless(qp):
+                relaxed = True
+            elif 0.0 < needed < math.inf:
+                give += needed
+            else:
+                break
+            is_screened = True
+    for j in range(m):
+        action = qp.action[j] if math.isfinite(qp.action[j]) else qp.wish[j]
+        qp.action[j] = min(max(action, qp.low[j]), qp.high[j])
+    return outcome
