@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numba
 from llvmlite import ir
 from numba import types
+from numba.core import compiler, compiler_machinery, lowering, typed_passes
 from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -18,8 +19,39 @@ _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"reassoc", "cont
 _INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
 
 
+class _CompactLower(lowering.Lower):
+    def setup_function(self, description: Any) -> None:
+        super().setup_function(description)
+        self.function.attributes.add("optsize")
+
+
+@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
+class _CompactLowering(typed_passes.BaseNativeLowering):
+    _name = "safegym_cbf_compact_lowering"
+    lowering_class = _CompactLower
+
+
+class _CompactPipeline(compiler.CompilerBase):
+    """Optimises for size. Unrolling loops over three or six numbers only makes them slower, and
+    doubles the time to compile."""
+
+    def define_pipelines(self) -> list[Any]:
+        pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        pipeline.passes = [
+            (_CompactLowering if stage is typed_passes.NativeLowering else stage, description)
+            for stage, description in pipeline.passes
+        ]
+        pipeline.finalize()
+        return [pipeline]
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that only other compiled functions call."""
+    return numba.njit(pipeline_class=_CompactPipeline, **_OPTIONS, **_INTERNAL)(function)
+
+
+def wide_kernel(function: Function) -> Function:
+    """Like `kernel`, for a function whose loops are long enough to vectorise."""
     return numba.njit(**_OPTIONS, **_INTERNAL)(function)
 
 
@@ -29,7 +61,9 @@ def entry_point(function: Callable[..., Any], *argument_types: Any) -> Callable[
     Numba notices edits only to the function's own file. It keys its cache by closure values
     too, so an entry point closes over `source_digest()` to notice edits to what it calls.
     """
-    return numba.njit([argument_types], cache=True, **_OPTIONS)(function)
+    return numba.njit([argument_types], cache=True, pipeline_class=_CompactPipeline, **_OPTIONS)(
+        function
+    )
 
 
 def input_array(dimensions: int) -> Any:
@@ -42,7 +76,7 @@ def source_digest() -> str:
     """A hash of every file that holds compiled code."""
     texts = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
     return hashlib.sha256(
-        b"".join(text for text in texts if b"@kernel" in text or b"@intrinsic" in text)
+        b"".join(text for text in texts if b"kernel\ndef" in text or b"@intrinsic" in text)
     ).hexdigest()
 
 

@@ -79,10 +79,15 @@ def _descend(
     features = np.ones((width + 1, len(inputs)))
     units, columns, wanted, weights = features[:width], inputs.T.copy(), targets.T.copy(), weights.T
     momentum, variance = np.zeros((2, *hidden.shape))
-    for step in range(1, steps + 2):
+    for step in range(steps + 2):
         np.tanh(hidden.T @ columns, out=units)
         weighted = features * weights
         output = np.linalg.solve(weighted @ features.T + ridge, weighted @ targets)
+        if step == 0:
+            # Noise calls for a stronger prior on the weights: noise / (samples · signal).
+            misfit = (weights * (output.T @ features - wanted) ** 2).sum()
+            ridge *= 1 + misfit / (len(inputs) * (weights * wanted**2).sum() + 1e-300) / l2
+            continue
         if step > steps:
             break
         errors = (output.T @ features - wanted) * weights

@@ -1,12 +1,14 @@
 """Identifying the actuator's gain, lag and delay, in closed loop and under a disturbance.
 
 Over a window, the summed response Σ(ẋ − f) is fitted by gain · Σ g a for every lag and delay on
-a grid, after a quadratic is projected out of both, which removes a disturbance and its slope.
+a grid. A quadratic is first projected out of both, which removes a disturbance and its slope.
+The next degrees are removed in part, as far as a smooth disturbance would outweigh the noise in
+them (generalised least squares).
 
 A filter that cancels a disturbance moves its commands while the plant stays still, which looks
 like a dead actuator. So a window counts only if the plant visibly responded and some candidate
 explains most of that response, or at the start of an episode, when the first command owes
-nothing to the disturbance.
+nothing to the disturbance, or while the loop rings.
 """
 
 import math
@@ -14,17 +16,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safegym_cbf.jit import kernel
-from safegym_cbf.learning.actuator import DELAY, GAIN, LAG, Actuator, ActuatorState, follow
+from safegym_cbf.jit import kernel, wide_kernel
+from safegym_cbf.learning.actuator import DELAY, GAIN, LAG, Actuator, ActuatorState, follow, slot_of
+from safegym_cbf.model.systems import ControlAffine
 from safegym_cbf.packing import Cube, Indices, Matrix, Tesseract, Vector
 
 _GAIN_RANGE = (0.25, 4.0)
-_GAIN_PRIOR = 1 / 0.3**2
-_SLOWNESS_PRIOR = 12.0  # the cost, in χ², of a lag plus delay as long as the window
+_GAIN_PRIOR = 1 / 0.18**2
+# The cost, in χ², of a lag as long as the window. A delay costs double: a wrong one makes the loop ring.
+_SLOWNESS_PRIOR = 8.0
 _EXPLAINED = 0.8
-_SMALLEST_RESPONSE = 2e-4  # of the inputs' reach times the window
+_SMALLEST_RESPONSE = 1e-4  # of the inputs' reach times the window
 _STRONGEST_WINDOW = 2000.0
-_KEEP = 0.95
+RECENT = 8  # steps
+_KEEP = 0.9
+_DEGREES = 6
+_SMOOTH_SHARE = 0.2  # of the inputs' reach, at two radians a window: the disturbance to expect
 
 
 class IdentifierState(NamedTuple):
@@ -33,6 +40,7 @@ class IdentifierState(NamedTuple):
     window: int
     hop: int  # steps between windows; zero when there is nothing to identify
     known_gain: float
+    due: Indices  # the step at which each plant's next window is weighed
     lags: Vector
     delays: Indices
     evidence: Tesseract  # plant, (Σxy, Σxx), delay, lag
@@ -41,16 +49,17 @@ class IdentifierState(NamedTuple):
     target: Matrix
     lagged: Matrix
     projections: Matrix
+    recent_output: Vector  # the actuator's mean output by the new estimate
     reach: Vector  # the most that the inputs add to each row of ẋ
     noise: Vector  # standard deviation of each row's summed response
 
 
 def allocate_identifier(
-    actuator: Actuator, plants: int, n_states: int, dt: float, horizon: float
+    actuator: Actuator, plants: int, system: ControlAffine, dt: float, horizon: float
 ) -> IdentifierState:
-    """Candidates up to `horizon` [s] of lag and 0.4 `horizon` of delay, the constraint's own pace."""
+    """Candidates up to 0.7 `horizon` of lag and 0.4 of delay; `horizon` [s] is the barrier's pace."""
     window = int(np.clip(round(horizon / dt), 20, 400))
-    lags = np.r_[0.0, np.geomspace(0.4, window, 15)]
+    lags = np.r_[0.0, np.geomspace(0.7, 0.7 * window, 23)]
     delays = np.unique(np.rint((1 + 0.4 * window) ** np.linspace(0, 1, 16) - 1))
     if actuator.lag is not None:
         lags = np.array([1 / math.expm1(min(dt / actuator.lag, 50)) if actuator.lag else 0.0])
@@ -60,59 +69,70 @@ def allocate_identifier(
         window=window,
         hop=window // 5 if None in vars(actuator).values() else 0,
         known_gain=float(actuator.gain or 0),
+        due=np.zeros(plants, np.int64),
         lags=lags,
         delays=delays.astype(np.int64),
         evidence=np.zeros((plants, 2, len(delays), len(lags))),
         sums=np.zeros((2, len(delays), len(lags))),
-        basis=np.zeros((3, window)),
-        target=np.zeros((n_states, window)),
-        lagged=np.zeros((2 * window + int(delays.max()) + 1, len(lags))),
+        basis=np.zeros((_DEGREES, window)),
+        target=np.zeros((system.n_states, window)),
+        lagged=np.zeros((len(lags), 2 * window + int(delays.max()) + 1)),
         projections=np.zeros((3, len(lags))),
-        reach=np.zeros(n_states),
-        noise=np.zeros(n_states),
+        recent_output=np.zeros(system.n_inputs),
+        reach=np.zeros(system.n_states),
+        noise=np.zeros(system.n_states),
     )
 
 
 @kernel
-def _fill_basis(basis: Matrix, length: int) -> None:
-    """Orthonormal polynomials of degree 0, 1 and 2 on `length` points."""
-    spread = (length * length - 1.0) / 12.0
-    for k in range(length):
-        s = k - (length - 1.0) / 2.0
-        basis[0, k] = 1.0 / math.sqrt(length)
-        basis[1, k] = s / math.sqrt(length * spread)
-        basis[2, k] = (s * s - spread) / math.sqrt(length * spread * (length * length - 4.0) / 15.0)
+def _fill_basis(ident: IdentifierState, length: int, variance: float) -> None:
+    """Orthogonal polynomials on `length` points; the square of a norm is the share to remove."""
+    basis, expected = ident.basis, _SMOOTH_SHARE * ident.window / 2.0
+    for degree in range(_DEGREES):
+        last = degree - 1
+        coupling = last**2 * (length**2 - last**2) / (16.0 * last**2 - 4.0)  # Gram's recurrence
+        for k in range(length):
+            value = (k - (length - 1.0) / 2.0) * basis[last, k] if degree else 1.0
+            basis[degree, k] = value - coupling * basis[last - 1, k] if degree > 1 else value
+    for degree in range(_DEGREES):
+        square = 0.0
+        for k in range(length):
+            square += basis[degree, k] ** 2
+        if degree:
+            expected *= length / ident.window / (2 * degree - 1)
+        disturbance = expected**2 * length / (2 * degree + 1)
+        share = 1.0 if degree < 3 else disturbance / (disturbance + variance)
+        for k in range(length):
+            basis[degree, k] *= math.sqrt(share / square)
 
 
 @kernel
 def _fill_target(
     ident: IdentifierState, actuator: ActuatorState, plant: int, row: int, length: int
 ) -> float:
-    """Sum one row's response and remove its quadratic; return its energy."""
-    target, history = ident.target[row], actuator.response.shape[1]
-    total = 0.0
+    """Sum one row's response and remove its polynomials; return its energy."""
+    target, total, energy = ident.target[row], 0.0, 0.0
     for k in range(length):
-        total += actuator.response[plant, (actuator.steps[plant] - length + k) % history, row]
+        total += actuator.response[plant, slot_of(actuator, plant, length - k), row]
         target[k] = total / ident.reach[row]
-    for degree in range(3):
+        energy += target[k] ** 2
+    for degree in range(_DEGREES):
         along = 0.0
         for k in range(length):
             along += target[k] * ident.basis[degree, k]
         for k in range(length):
             target[k] -= along * ident.basis[degree, k]
-    energy = 0.0
-    for k in range(length):
-        energy += target[k] ** 2
-    return energy
+        energy -= along**2
+    return max(energy, 0.0)
 
 
-@kernel
+@wide_kernel
 def _correlate(
     ident: IdentifierState, actuator: ActuatorState, plant: int, row: int, length: int
 ) -> None:
     """Add one row's Σxy and Σxx to `ident.sums`, for every candidate."""
     lagged, work, count = ident.lagged, ident.projections, ident.lags.size
-    history = len(lagged)
+    history, basis, scale = lagged.shape[1], ident.basis, 1.0 / ident.reach[row]
     drive, oldest = actuator.drive[plant], actuator.steps[plant] - history
     for c in range(count):
         work[0, c], work[1, c] = drive[oldest % history, row], 0.0
@@ -122,20 +142,27 @@ def _correlate(
         for c in range(count):
             work[0, c] += work[2, c] * (command - work[0, c])
             work[1, c] += work[0, c]
-            lagged[k, c] = work[1, c] / ident.reach[row]
+            lagged[c, k] = work[1, c] * scale
     for d in range(ident.delays.size):
         first = history - length - ident.delays[d]
         for c in range(count):
-            flat, linear, square, cross, energy = 0.0, 0.0, 0.0, 0.0, 0.0
+            cross = energy = p0 = p1 = p2 = p3 = p4 = p5 = 0.0  # one pass, all in registers
             for k in range(length):
-                value = lagged[first + k, c]
-                flat += value * ident.basis[0, k]
-                linear += value * ident.basis[1, k]
-                square += value * ident.basis[2, k]
+                value = lagged[c, np.uint64(first + k)]
                 cross += value * ident.target[row, k]
                 energy += value * value
+                p0, p1, p2 = (
+                    p0 + value * basis[0, k],
+                    p1 + value * basis[1, k],
+                    p2 + value * basis[2, k],
+                )
+                p3, p4, p5 = (
+                    p3 + value * basis[3, k],
+                    p4 + value * basis[4, k],
+                    p5 + value * basis[5, k],
+                )
             ident.sums[0, d, c] += cross
-            ident.sums[1, d, c] += max(energy - flat**2 - linear**2 - square**2, 0.0)
+            ident.sums[1, d, c] += max(energy - p0**2 - p1**2 - p2**2 - p3**2 - p4**2 - p5**2, 0.0)
 
 
 @kernel
@@ -150,30 +177,35 @@ def _best_candidate(
             gain = (sums[0, d, c] + pull) / (sums[1, d, c] + pull)
             gain = ident.known_gain or min(max(gain, _GAIN_RANGE[0]), _GAIN_RANGE[1])
             cost = gain * (gain * sums[1, d, c] - 2.0 * sums[0, d, c]) + pull * (gain - 1.0) ** 2
-            cost += prior * _SLOWNESS_PRIOR * (ident.delays[d] + ident.lags[c]) / ident.window
+            cost += prior * _SLOWNESS_PRIOR * (2.0 * ident.delays[d] + ident.lags[c]) / ident.window
             if cost < best[0]:
                 best = (cost, gain, d, c)
     return best
 
 
 @kernel
-def identify(ident: IdentifierState, actuator: ActuatorState, plant: int, dt: float) -> bool:
+def identify(
+    ident: IdentifierState, actuator: ActuatorState, plant: int, dt: float, is_ringing: bool
+) -> bool:
     """Weigh the latest window, and say whether the lag or the delay changed."""
     length = min(actuator.clean_steps[plant], ident.window)
-    if length < 8:
+    ident.due[plant] = actuator.steps[plant] + ident.hop
+    if length < RECENT:
         return False
-    _fill_basis(ident.basis, length)
-    energy, variance, rows = 0.0, 0.0, 0
+    variance, rows = 0.0, 0
+    for row in range(ident.reach.size):
+        if ident.reach[row] > 0.0:
+            variance += (ident.noise[row] / ident.reach[row]) ** 2
+            rows += 1
+    floor = variance / max(rows, 1) + (_SMALLEST_RESPONSE * ident.window) ** 2
+    _fill_basis(ident, length, floor)
+    energy, noise_energy = 0.0, variance * (length - 4)
     for row in range(ident.reach.size):
         if ident.reach[row] > 0.0:
             energy += _fill_target(ident, actuator, plant, row, length)
-            variance += (ident.noise[row] / ident.reach[row]) ** 2
-            rows += 1
-    noise_energy = variance * (length - 3)
-    floor = variance / max(rows, 1) + (_SMALLEST_RESPONSE * ident.window) ** 2
-    is_start = actuator.steps[plant] <= ident.window
+    is_forced = is_ringing or actuator.steps[plant] <= ident.window
     response = energy - noise_energy
-    if rows == 0 or not (is_start or response > floor * length * rows):
+    if rows == 0 or not (is_forced or response > 0.5 * floor * length * rows):
         return False
     sums, evidence = ident.sums, ident.evidence[plant]
     for index in np.ndindex(sums.shape):
@@ -182,7 +214,8 @@ def identify(ident: IdentifierState, actuator: ActuatorState, plant: int, dt: fl
         if ident.reach[row] > 0.0:
             _correlate(ident, actuator, plant, row, length)
     unexplained = max(response + _best_candidate(ident, sums, 0.0)[0], 0.0)
-    if not is_start and unexplained > (1.0 - _EXPLAINED) * response:
+    if not is_forced and unexplained > (1.0 - _EXPLAINED) * response:
+        ident.due[plant] += 2 * ident.hop
         return False
     # Windows overlap, and what no candidate explains is an error that does not average out.
     weight = ident.hop / length / (floor + unexplained / 10.0 + energy / _STRONGEST_WINDOW)
@@ -192,6 +225,13 @@ def identify(ident: IdentifierState, actuator: ActuatorState, plant: int, dt: fl
     estimate = actuator.estimate[plant]
     changed = estimate[DELAY] != ident.delays[d] or estimate[LAG] != ident.lags[c] * dt
     estimate[GAIN], estimate[LAG], estimate[DELAY] = gain, ident.lags[c] * dt, ident.delays[d]
-    for steps_ago in range(len(ident.lagged), ident.delays[d], -1):
-        follow(actuator, plant, actuator.output[plant], steps_ago, dt)
+    output, mean = actuator.output[plant], ident.recent_output
+    for j in range(mean.size):
+        mean[j] = 0.0
+    for steps_ago in range(ident.lagged.shape[1], ident.delays[d], -1):
+        follow(actuator, plant, output, steps_ago, dt)
+        for j in range(mean.size if steps_ago - ident.delays[d] <= RECENT else 0):
+            mean[j] += output[j] / RECENT
+    if not (changed or is_forced):  # the search is the dearest part of a step
+        ident.due[plant] += 5 * ident.hop
     return changed

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from safegym_cbf.jit import kernel
+from safegym_cbf.jit import wide_kernel
 from safegym_cbf.model.chain import JetEntry
 from safegym_cbf.packing import Indices, Matrix, Vector
 
@@ -99,7 +99,7 @@ def load_network(state: NetworkState, entries: Sequence[JetEntry], network: Netw
             coefficients *= state.weights[index]
 
 
-@kernel
+@wide_kernel
 def evaluate_network(net: NetworkState, x: Vector, with_derivatives: bool) -> None:
     """Fill `net.jet` with the residual at `x`, followed by its derivatives if asked."""
     n, width = net.weights.shape

@@ -13,14 +13,22 @@ WILD_SIGMAS = 6.0
 # One bad sample spoils the step into it and the step out of it. A third in a row is real.
 _MOST_REJECTED = 2
 _NOISE_MEMORY = 100
-_FIRST_SAMPLES = 8
+_PHANTOM_MEMORY = 30
+_FIRST_SAMPLES = 16
+_GEOMETRIC_BIAS = 3.56  # mean over geometric mean of a squared normal
 
 
 class ScreenState(NamedTuple):
     """For each plant: the last residual accepted, and how far residuals usually jump."""
 
     last: Matrix
+    last_response: Matrix
+    phantom: (
+        Matrix  # mean square of the jumps that the actuator's model makes and the plant does not
+    )
+    jump: Vector
     jump_variance: Matrix
+    noise: Matrix  # white noise's second difference has six times its variance
     samples: Indices
     rejected: Indices
     limit: Vector
@@ -31,18 +39,16 @@ def allocate_screen(plants: int, n_states: int) -> ScreenState:
     """A screen that has seen nothing."""
     return ScreenState(
         last=np.zeros((plants, n_states)),
+        last_response=np.zeros((plants, n_states)),
+        phantom=np.zeros((plants, n_states)),
+        jump=np.zeros(n_states),
         jump_variance=np.zeros((plants, n_states)),
+        noise=np.zeros((plants, n_states)),
         samples=np.zeros(plants, np.int64),
         rejected=np.zeros(plants, np.int64),
         limit=np.zeros(n_states),
         probe=np.zeros(n_states),
     )
-
-
-@kernel
-def sensor_noise(screen: ScreenState, plant: int, row: int) -> float:
-    """Standard deviation of white noise on a state: its second difference has 6× the variance."""
-    return math.sqrt(screen.jump_variance[plant, row] / 6.0)
 
 
 @kernel
@@ -66,14 +72,20 @@ def accept(
     plant: int,
     x: Vector,
     residual: Vector,
+    response: Vector,
     authority: Vector,
     dt: float,
 ) -> bool:
-    """Whether a step is believable: explained by the usual noise, or by a physical push."""
+    """Whether a step is believable: explained by the usual noise, or by a physical push.
+
+    `response` is ẋ − f, and `residual` is that less the actuator's modelled share. Noise shows in
+    both, so the smaller jump counts, and a wrong actuator model is not mistaken for noise.
+    """
     last, variance = screen.last[plant], screen.jump_variance[plant]
-    wild, has_limit = False, False
+    before, wild, has_limit = screen.last_response[plant], False, False
     for i in range(x.size):
-        excess = abs(residual[i] - last[i]) * dt - WILD_SIGMAS * math.sqrt(variance[i])
+        screen.jump[i] = min(abs(residual[i] - last[i]), abs(response[i] - before[i])) * dt
+        excess = screen.jump[i] - WILD_SIGMAS * math.sqrt(variance[i])
         if not excess < 1e100:  # squares of it would overflow
             return False
         if excess > 0.0 and not has_limit:
@@ -85,12 +97,19 @@ def accept(
         return False
     if not wild:
         screen.rejected[plant] = 0
+    samples = screen.samples[plant]
     screen.samples[plant] += 1
-    share = 1.0 / min(screen.samples[plant], _NOISE_MEMORY)
     for i in range(x.size):
-        square = ((residual[i] - last[i]) * dt) ** 2
-        if screen.samples[plant] > _FIRST_SAMPLES and not wild:  # a gust is not noise
-            square = min(square, 16.0 * variance[i] + 1e-24)
-        variance[i] += share * (square - variance[i])
-        last[i] = residual[i]
+        square = screen.jump[i] ** 2 + 1e-24
+        phantom = (residual[i] - last[i]) ** 2 - (response[i] - before[i]) ** 2
+        screen.phantom[plant, i] += (phantom - screen.phantom[plant, i]) / _PHANTOM_MEMORY
+        last[i], before[i] = residual[i], response[i]
+        if samples > _FIRST_SAMPLES or (wild and samples):
+            # Clipped, because a gust is not noise.
+            square = square if wild else min(square, 16.0 * variance[i])
+            variance[i] += (square - variance[i]) / min(samples, _NOISE_MEMORY)
+        elif samples:  # with nothing to clip by yet, a geometric mean resists outliers
+            share = 1.0 / samples
+            variance[i] = variance[i] ** (1.0 - share) * (_GEOMETRIC_BIAS * square) ** share
+        screen.noise[plant, i] = math.sqrt(variance[i] / 6.0)
     return True

@@ -5,9 +5,11 @@ import math
 from safegym_cbf.jit import kernel
 from safegym_cbf.learning.actuator import GAIN, predict, slot_of
 from safegym_cbf.learning.network import evaluate_network
-from safegym_cbf.model.constraints import evaluate_chains
+from safegym_cbf.model.constraints import evaluate_chains, input_reach
 from safegym_cbf.packing import Vector
 from safegym_cbf.safety.workspace import Workspace
+
+_LARGEST_TREND = 0.1  # of the inputs' reach
 
 
 @kernel
@@ -19,7 +21,10 @@ def _fill_jet(ws: Workspace, plant: int, ahead: float) -> None:
         net.jet[entry] *= observer.trust[net.rows[entry]]
     beyond = max(ahead - 0.5 * ws.dt, 0.0)  # the observer already looks half a step ahead
     for i in range(ws.point.size):
-        net.jet[i] += observer.level[plant, i] + beyond * observer.slope[plant, i] + ws.estimate[i]
+        net.jet[i] += observer.level[plant, i] + ws.estimate[i]
+        if ws.actuator.enabled:  # a gust's edge has a steep slope, which says nothing of the future
+            limit = _LARGEST_TREND * input_reach(ws.model, i, ws.authority)
+            net.jet[i] += min(max(beyond * observer.slope[plant, i], -limit), limit)
 
 
 @kernel

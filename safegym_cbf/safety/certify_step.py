@@ -9,7 +9,6 @@ from numba import types
 from safegym_cbf import jit
 from safegym_cbf.jit import kernel
 from safegym_cbf.learning.actuator import DELAY, LAG
-from safegym_cbf.learning.screen import sensor_noise
 from safegym_cbf.model.constraints import evaluate_values, input_reach
 from safegym_cbf.packing import PACKED, Matrix, Vector, unpacker
 from safegym_cbf.safety.assembly import assemble, estimator_margin, note_offer
@@ -42,7 +41,7 @@ def _fill_margins(ws: Workspace, plant: int) -> None:
     for i in range(ws.point.size):
         reach = input_reach(ws.model, i, ws.authority)
         if reach > 0.0:
-            blindness = max(blindness, sensor_noise(ws.screen, plant, i) / reach)
+            blindness = max(blindness, ws.screen.noise[plant, i] / reach)
     slowness = ws.actuator.estimate[plant, LAG] + ws.actuator.estimate[plant, DELAY] * ws.dt
     tighten(ws.margin, ws.model, plant, ws.authority, ws.dt, slowness, min(blindness, 10 * ws.dt))
 

@@ -27,7 +27,7 @@ _STEP = 0.3  # η
 _HEADROOM = 1.5
 _SUDDEN_SHARE = 0.2  # of the inputs' reach
 _START_SHARE = 0.1
-_START_HORIZONS = 4.0
+_START_HORIZONS = 12.0
 _BRAKING_SHARE = 0.6
 
 # Columns of `MarginState.records`.
@@ -142,7 +142,7 @@ def tighten(
         blindness: sensor noise over the inputs' reach [s]; a push hides in it for a while.
     """
     m = model.n_inputs
-    fading = 1.0 - state.experience[plant] / (_START_HORIZONS * 3.0 * state.horizon)
+    fading = 1.0 - state.experience[plant] / (_START_HORIZONS * state.horizon)
     start_share = max(fading, 0.0) ** 2
     clearance = state.clearance[plant]
     for row in range(model.kinds.size):
@@ -163,9 +163,10 @@ def tighten(
         sudden = state.sudden * math.sqrt(length) if state.sudden >= 0.0 else _SUDDEN_SHARE * reach
         # A push unopposed for `reaction` seconds kicks ψᵣ₋₁; part of the kick reaches h.
         passed_on = gains[degree - 2] * (1.5 * dt + 0.6 * reaction) if degree > 1 else 1.0
-        firm = sudden * min(last * reaction * min(passed_on, 1.0), 1.0)
+        unseen = sudden * min(last * reaction * min(passed_on, 1.0), 1.0)
+        seen = _HEADROOM * state.records[plant, row, QUANTILE] * per_distance
+        firm = max(seen, unseen) + 0.5 * min(seen, unseen)  # the two seldom peak together
         firm += start_share * min(_START_SHARE * reach, 0.25 * clearance * per_distance)
-        firm += _HEADROOM * state.records[plant, row, QUANTILE] * per_distance
         state.firm[row] = firm
         # Inside the margin, return at the pace that the actuator allows, not at that of γ.
         deficit = firm / last - model.chains[row, m + degree]
@@ -209,6 +210,9 @@ def calibrate(
     ring = state.in_transit.shape[2]
     newest, arriving = step % ring, (step - int(actuator[DELAY])) % ring
     state.experience[plant] += dt
+    # The first errors are those of parts that had not converged; the start allowance covers them.
+    is_starting = state.experience[plant] < 0.6 * _START_HORIZONS * state.horizon
+    shrink = 1.0 - 0.5 * dt / state.horizon if is_starting else state.shrink
     for row in range(model.kinds.size):
         record, promised = state.records[plant, row], state.promised[plant, row]
         above = state.offered[plant, row, 0]
@@ -237,4 +241,4 @@ def calibrate(
         if score > record[QUANTILE]:
             record[QUANTILE] = max(score, record[QUANTILE] * math.exp(_STEP))
         else:
-            record[QUANTILE] *= state.shrink
+            record[QUANTILE] *= shrink

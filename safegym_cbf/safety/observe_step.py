@@ -9,11 +9,11 @@ from numba import types
 from safegym_cbf import jit
 from safegym_cbf.jit import kernel
 from safegym_cbf.learning.actuator import record_command, slot_of
-from safegym_cbf.learning.identification import identify
+from safegym_cbf.learning.identification import RECENT, identify
 from safegym_cbf.learning.network import evaluate_network
-from safegym_cbf.learning.observer import update_observer
+from safegym_cbf.learning.observer import absorb, reseed, update_observer
 from safegym_cbf.learning.queue import push
-from safegym_cbf.learning.screen import accept, sensor_noise
+from safegym_cbf.learning.screen import accept
 from safegym_cbf.model.constraints import (
     evaluate_dynamics,
     evaluate_values,
@@ -28,6 +28,8 @@ from safegym_cbf.safety.workspace import Workspace
 
 # A step this many times longer than usual is a pause, in which anything may have happened.
 _PAUSE = 8.0
+# Commands that jump by this share of their reach, to no effect, are ringing against a wrong model.
+_RINGING = 0.15
 
 _unpack = unpacker(Workspace)
 
@@ -69,12 +71,24 @@ def _measure(ws: Workspace, plant: int, x: Vector, u: Vector, x_next: Vector, dt
 
 @kernel
 def _identify(ws: Workspace, plant: int) -> None:
+    output, is_ringing = ws.actuator.output[plant], False
     evaluate_dynamics(ws.model, ws.point)
     for i in range(ws.point.size):
         ws.identifier.reach[i] = input_reach(ws.model, i, ws.authority)
-        ws.identifier.noise[i] = sensor_noise(ws.screen, plant, i) / ws.dt
-    if identify(ws.identifier, ws.actuator, plant, ws.dt):
+        ws.identifier.noise[i] = ws.screen.noise[plant, i] / ws.dt
+        is_ringing |= ws.screen.phantom[plant, i] > (_RINGING * ws.identifier.reach[i]) ** 2 > 0.0
+        ws.residual[i] = input_effect(ws.model, i, output)
+    is_new_model = identify(ws.identifier, ws.actuator, plant, ws.dt, is_ringing)
+    if is_new_model:
         ws.margin.anchored[plant] = 0
+    for i in range(ws.point.size if ws.observer.enabled else 0):
+        if not is_new_model:
+            absorb(ws.observer, plant, i, ws.residual[i] - input_effect(ws.model, i, output))
+        elif ws.identifier.reach[i] > 0.0:
+            recent = -input_effect(ws.model, i, ws.identifier.recent_output) - ws.estimate[i]
+            for age in range(1, RECENT + 1):
+                recent += ws.actuator.response[plant, slot_of(ws.actuator, plant, age), i] / RECENT
+            reseed(ws.observer, plant, i, recent, ws.network.jet[i])
 
 
 @kernel
@@ -86,7 +100,10 @@ def _observe(ws: Workspace, plant: int, x: Vector, u: Vector, x_next: Vector, dt
     start = ws.clock[plant]
     ws.clock[plant] += dt
     is_pause = ws.margin.enabled and dt > _PAUSE * ws.dt
-    if is_pause or not accept(ws.screen, ws.model, plant, x, ws.residual, ws.authority, dt):
+    response = actuator.response[plant, slot_of(actuator, plant, 1)]
+    if is_pause or not accept(
+        ws.screen, ws.model, plant, x, ws.residual, response, ws.authority, dt
+    ):
         ws.margin.anchored[plant] = 0
         ws.queue.partial_steps[plant] = 0
         actuator.clean_steps[plant] = 0
@@ -100,13 +117,15 @@ def _observe(ws: Workspace, plant: int, x: Vector, u: Vector, x_next: Vector, dt
             ws.residual[i] -= ws.estimate[i]
             ws.midpoints[plant, 0, i] = ws.midpoints[plant, 1, i]
             ws.midpoints[plant, 1, i] = ws.point[i]
-        update_observer(ws.observer, plant, ws.residual, ws.network.jet, dt, ws.dt)
+        update_observer(
+            ws.observer, plant, ws.residual, ws.network.jet, ws.screen.noise[plant], dt, ws.dt
+        )
     if ws.margin.enabled:
         evaluate_values(ws.model, x_next, start, dt)
         calibrate(
             ws.margin, ws.model, plant, u, actuator.estimate[plant], actuator.steps[plant], dt
         )
-    if ws.identifier.hop and actuator.steps[plant] % ws.identifier.hop == 0:
+    if ws.identifier.hop and actuator.steps[plant] >= ws.identifier.due[plant]:
         _identify(ws, plant)
     return True
 

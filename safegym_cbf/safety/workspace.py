@@ -60,9 +60,9 @@ def allocate_workspace(
     n, m = system.n_states, system.n_inputs
     low, high = space.astype(float)
     actuator = method.actuator or Actuator(gain=1.0, lag=0.0, delay=0.0)
-    identifier = allocate_identifier(actuator, plants, n, dt, 1 / constraints.slowest_gain)
+    identifier = allocate_identifier(actuator, plants, system, dt, 1 / constraints.slowest_gain)
     first_guess = np.array([actuator.gain or 1.0, identifier.lags[0] * dt, identifier.delays[0]])
-    history = len(identifier.lagged) if method.actuator else 1
+    history = identifier.lagged.shape[1] if method.actuator else 1
     knode = method.learner if isinstance(method.learner, KNODE) else None
     capacity = knode.capacity(dt, plants) if knode else 0
     return Workspace(
@@ -94,7 +94,8 @@ def restart_plants(workspace: Workspace, plants: np.ndarray) -> None:
     restart_actuator(workspace.actuator, plants)
     restart_margin(workspace.margin, plants)
     workspace.queue.partial_steps[plants] = 0
-    workspace.screen.last[plants] = 0
+    workspace.identifier.due[plants] = 0
+    workspace.screen.last[plants] = workspace.screen.last_response[plants] = 0
     workspace.screen.rejected[plants] = 0
     workspace.midpoints[plants] = np.nan
 
