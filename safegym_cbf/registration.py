@@ -2,6 +2,8 @@
 
 import gymnasium as gym
 
+from safegym_cbf.errors import InvalidInputError
+
 _FIELDS = {
     "Nominal": "nominal",
     "Attractive": "attractive",
@@ -38,3 +40,16 @@ def register_environments() -> None:
     for name, spec in specs.items():
         if name not in gym.registry:
             gym.register(name, **spec)
+
+
+def require_simulation(env_id: str) -> None:
+    """Refuse an id that is not one of our simulated environments."""
+    known = [
+        name
+        for name, spec in gym.registry.items()
+        if str(spec.entry_point).startswith("safegym_cbf.") and not spec.nondeterministic
+    ]
+    if env_id not in known:
+        raise InvalidInputError(
+            f"{env_id!r} is not a simulation of ours; choose from {', '.join(known)}."
+        )

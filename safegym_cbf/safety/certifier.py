@@ -340,6 +340,11 @@ class Certifier:
         )
         return Actuator(estimate[GAIN], lag, estimate[DELAY] * self.dt)
 
+    @property
+    def training_seconds(self) -> float:
+        """How long training rounds have kept `observe` waiting since the last fresh start."""
+        return self._memory.trainer.seconds if self._memory.trainer else 0.0
+
     def save(self, path: PathLike) -> None:
         """Write all that was learned to a safetensors file, for `model=`."""
         save_model(path, self.system, self._memory.snapshot())

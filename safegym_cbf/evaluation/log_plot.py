@@ -1,0 +1,98 @@
+"""The figure for one or more logs: the path, h over time, and the residual."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from safegym_cbf.evaluation import figures
+from safegym_cbf.evaluation.log_header import Columns
+from safegym_cbf.evaluation.log_reader import Log, read_log
+from safegym_cbf.files import PathLike
+
+_EXTRA = ("h", "d3", "d4", "dhat3", "dhat4")
+_MOST_POINTS = 50_000
+
+
+def _timeline(log: Log) -> np.ndarray:
+    """Time that runs on through resets."""
+    return np.r_[0, np.cumsum(np.nan_to_num(np.diff(log.t)).clip(min=0))]
+
+
+def _curve(axes: Axes, log: Log, across: np.ndarray, up: np.ndarray, **style: object) -> None:
+    """Draw a line that is broken at resets and gaps."""
+    is_linked = np.r_[log.is_step, False]
+    every = -(-len(up) // _MOST_POINTS)
+    axes.plot(
+        across[::every], np.where(is_linked, up, np.nan)[::every], **{"linewidth": 1.2, **style}
+    )  # type: ignore[arg-type]
+
+
+def plot_logs(
+    paths: Mapping[str, PathLike], output: PathLike, columns: Columns | None = None
+) -> None:
+    """Draw the logs, each under its label. The residual is that of the last one."""
+    logs = {label: read_log(path, columns=columns, extra=_EXTRA) for label, path in paths.items()}
+    label, last = list(logs.items())[-1]
+    figure = Figure(figsize=(11, 4.8), layout="constrained")
+    panels = figure.subplot_mosaic([["path", "h"], ["path", "residual"]], width_ratios=[1, 1.35])
+    everywhere = np.concatenate([log.state[:, :2] for log in logs.values()])
+    figures.draw_top_view(
+        panels["path"], figures.arena_of(last.env), np.nanmedian(last.state[:, 2]), everywhere
+    )
+    has_h = all("h" in log.extra for log in logs.values())
+    for index, (name, log) in enumerate(logs.items()):
+        color = figures.COLORS[(index + (len(logs) == 1)) % len(figures.COLORS)]
+        _curve(
+            panels["path"],
+            log,
+            log.state[:, 0],
+            log.state[:, 1],
+            color=color,
+            label=figures.literal(name),
+        )
+        _curve(
+            panels["h"],
+            log,
+            _timeline(log),
+            log.extra["h"] if has_h else log.state[:, 2],
+            color=color,
+        )
+    panels["path"].legend(loc="center", frameon=False)
+    panels["path"].set_title(figures.literal(last.env) or None)
+    panels["h"].set(ylabel="h (unsafe below 0)" if has_h else "height [m]")
+    if has_h:
+        panels["h"].axhline(0, color="black", linewidth=0.6, zorder=0)
+    _draw_residual(panels["residual"], label, last)
+    figures.save(figure, output)
+
+
+def _draw_residual(axes: Axes, label: str, log: Log) -> None:
+    t, has_estimate = _timeline(log), np.isfinite(log.extra.get("dhat3", np.nan)).any()
+    for row, axis, color in ((3, "x", figures.COLORS[2]), (4, "y", figures.COLORS[3])):
+        if np.isfinite(true := log.extra.get(f"d{row}", np.nan)).any():
+            _curve(
+                axes,
+                log,
+                t,
+                np.asarray(true),
+                color=color,
+                alpha=0.3,
+                linewidth=4.5,
+                label=f"true {axis}",
+            )
+        values = log.extra[f"dhat{row}"] if has_estimate else log.action[:, row - 3]
+        _curve(
+            axes,
+            log,
+            t,
+            values,
+            color=color,
+            linewidth=1.0,
+            label=f"learned {axis}" if has_estimate else axis,
+        )
+    quantity = "residual" if has_estimate else "action"
+    axes.set(xlabel="time [s]", ylabel=f"{quantity} [m/s²]")
+    axes.legend(ncols=4, frameon=False, loc="lower right", bbox_to_anchor=(1, 0.97), fontsize=9)
+    axes.set_title(figures.literal(label[:24]), loc="left", fontsize=10)
