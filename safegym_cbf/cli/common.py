@@ -16,7 +16,7 @@ def make_agent(env: Any, policy: Path | None) -> Any:
         return PIDTracker(env)
     from safegym_cbf.agents.policy import load_policy
 
-    return load_policy(policy, env)
+    return load_policy(policy)
 
 
 def print_metrics(title: str, episodes: Mapping[str, Any]) -> None:

@@ -1,5 +1,6 @@
 """The commands that run simulations."""
 
+import tempfile
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -44,12 +45,20 @@ def run(
     import gymnasium as gym
     from rich.progress import Progress
 
+    from safegym_cbf.agents.checkpoint import Checkpoint
     from safegym_cbf.evaluation import RecordLog, rollout
     from safegym_cbf.evaluation.log_plot import plot_logs
     from safegym_cbf.wrappers.safety_filter import SafetyFilter
 
     episodes, logs = {}, {}
-    with Progress() as progress:
+    with Progress() as progress, tempfile.TemporaryDirectory() as scratch:
+        if policy and not model:  # the filter that the policy was trained behind, as it was then
+            saved = Checkpoint.load(policy)
+            if (saved.manifest["settings"]["env"], saved.manifest["settings"]["method"]) == (
+                env,
+                method,
+            ):
+                model = saved.extract_filter(scratch)
         for name in dict.fromkeys([beside, method] if beside else [method]):
             task = progress.add_task(f"{name}: compiling, once", total=None)
             plant = gym.make(env, max_episode_steps=steps)

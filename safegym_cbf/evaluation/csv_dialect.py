@@ -66,7 +66,7 @@ def name_and_unit(heading: str) -> tuple[str, str]:
     return re.sub(r"[\s_-]", "", _UNIT.sub("", text)), unit[1].strip() if unit else ""
 
 
-def decimal_mark(cells: Iterable[str]) -> str | None:
+def _evident_mark(cells: Iterable[str]) -> str | None:
     """ "." or ",", from the first cell that can be read only one way; None if none can."""
     for cell in map(tidy, cells):
         found = re.fullmatch(r"[-+]?([\d.,' ]*)([.,])(\d+)([eE][-+]?\d+)?", cell)
@@ -77,6 +77,15 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
             if not may_be_thousands:
                 return found[2]
     return None
+
+
+def decimal_marks(columns: list[list[str]], delimiter: str) -> list[str]:
+    """Each column's decimal mark: its own where that is evident, else that of the others."""
+    evident = [_evident_mark(cells) for cells in columns]
+    text = "".join(cell for cells in columns for cell in cells)
+    by_custom = "," if delimiter == ";" and "." not in text else "."
+    usual = next((mark for mark in evident if mark), by_custom)
+    return [mark or usual for mark in evident]
 
 
 def plain_number(cell: str, mark: str) -> str:
@@ -94,7 +103,7 @@ def plain_number(cell: str, mark: str) -> str:
         text = re.sub(rf"[{other}' ’]", "", text)
     if other in text:
         raise ValueError(
-            f"{cell!r} has {other!r}, but the file's decimal mark is {mark!r}; use one mark throughout"
+            f"{cell!r} has {other!r}, but its column's decimal mark is {mark!r}; use one mark throughout"
         )
     text = text.replace(",", ".")
     try:

@@ -143,25 +143,19 @@ class _RowParser:
 
     def parse(self, sample: list[str], rest: Iterator[str]) -> None:
         header, needed = self._header, max(self._header.time, *self.places)
-        wanted = [header.time, *self.places]
-        cells = [
-            row[i]
-            for row in csv_dialect.split(sample, header.delimiter)
-            if len(row) > needed
-            for i in wanted
+        rows_seen = [
+            row for row in csv_dialect.split(sample, header.delimiter) if len(row) > needed
         ]
-        has_commas = any("," in cell for cell in cells) and not any("." in cell for cell in cells)
-        mark = csv_dialect.decimal_mark(cells) or (
-            "," if has_commas and header.delimiter == ";" else "."
-        )
-        self.clock = _Clock(header.time_unit, mark)
+        columns = [[row[place] for row in rows_seen] for place in (header.time, *self.places)]
+        time_mark, *marks = csv_dialect.decimal_marks(columns, header.delimiter)
+        self.clock = _Clock(header.time_unit, time_mark)
         reader = csv_dialect.split(itertools.chain(sample, rest), header.delimiter)
         episode, label, previous, cut_line, rows = 0, None, None, None, 0
         for row in reader:
             if (
                 row == previous
                 or not "".join(row).strip(" \t\r\n\x1a\0\xa0")
-                or row[0].startswith("#")
+                or row[0].startswith("# ")
             ):
                 continue
             if cut_line:  # only the last row may be short: that is how a crash leaves a file
@@ -189,18 +183,19 @@ class _RowParser:
             ):
                 episode, label = episode + (new != label), new
             self.values.extend(
-                [self.line, episode, self.clock.read(row[header.time]), *self._numbers(row, mark)]
+                [self.line, episode, self.clock.read(row[header.time]), *self._numbers(row, marks)]
             )
             if (rows := rows + 1) > MOST_ROWS:
                 raise ValueError(f"a log may have at most {MOST_ROWS:,} rows; split the file")
 
-    def _numbers(self, row: list[str], mark: str) -> list[float]:
+    def _numbers(self, row: list[str], marks: list[str]) -> list[float]:
         try:
-            if mark == ".":
+            if "," not in marks:
                 return [float(row[place]) for place in self.places]
         except ValueError:
             pass
-        return [float(csv_dialect.plain_number(row[place], mark)) for place in self.places]
+        cells = zip(self.places, marks, strict=True)
+        return [float(csv_dialect.plain_number(row[place], mark)) for place, mark in cells]
 
     def _read_first_row(self, row: list[str]) -> None:
         cells = dict(zip(self._header.names, map(csv_dialect.tidy, row), strict=False))

@@ -14,7 +14,6 @@ from safegym_cbf.learning.network import Network
 
 DEFAULT_L2 = 1e-6
 _LEARNING_RATE = 0.05
-_HIDDEN_DECAY = 1e-3
 
 
 @cache
@@ -38,10 +37,12 @@ def fit_network(
     l2: float,
     steps: int,
     rng: np.random.Generator,
+    decay: float = 1e-3,
 ) -> Network:
     """Minimise the mean of dt² ‖d̂(state) − target‖², plus `l2` times the squared output weights.
 
-    The hidden layer begins as that of `start`, where there is one.
+    The hidden layer begins as that of `start`, where there is one. `decay` pulls it towards
+    zero, which makes the function smoother.
     """
     center, spread = input_scaling(states)
     inputs = np.c_[(states - center) / spread, np.ones(len(states))]
@@ -58,7 +59,7 @@ def fit_network(
     weights = (dt**2 / (dt**2).sum())[:, None]
     # Threads cost more than they save on matrices this small, and would change the rounding.
     with _thread_pools().limit(limits=1, user_api="blas"):
-        output = _descend(inputs, targets, weights, hidden, l2, steps)
+        output = _descend(inputs, targets, weights, hidden, l2, steps, decay)
     hidden_weight = hidden[:-1].T / spread
     return Network(
         hidden_weight, hidden[-1] - hidden_weight @ center, output[:-1].T.copy(), output[-1]
@@ -72,6 +73,7 @@ def _descend(
     hidden: np.ndarray,
     l2: float,
     steps: int,
+    decay: float,
 ) -> np.ndarray:
     """Improve `hidden` in place, and return the output layer that suits it."""
     width = hidden.shape[1]
@@ -95,5 +97,5 @@ def _descend(
         momentum += 0.2 * (gradient - momentum)
         variance += 0.05 * (gradient**2 - variance)
         move = momentum / (1 - 0.8**step) / (np.sqrt(variance / (1 - 0.95**step)) + 1e-30)
-        hidden -= _LEARNING_RATE * (1.1 - step / steps) * (move + _HIDDEN_DECAY * hidden)
+        hidden -= _LEARNING_RATE * (1.1 - step / steps) * (move + decay * hidden)
     return output

@@ -71,6 +71,7 @@ class MarginState(NamedTuple):
     offered_at: Matrix  # the state that it was for
     anchored: Indices
     experience: Vector  # seconds observed
+    settled: Indices  # whether the scores come from parts that have converged
     clearance: Vector  # the largest h / ‖∇h‖ seen
     firm: Vector  # the margin of each constraint
     extra: Vector  # a further push, which is dropped if it cannot be had
@@ -95,6 +96,7 @@ def allocate_margin(
         offered=np.zeros((*shape, 1 + constraints.system.n_inputs + degree)),
         offered_at=np.full((plants, constraints.system.n_states), np.nan),
         anchored=np.zeros(plants, np.int64),
+        settled=np.zeros(plants, np.int64),
         experience=np.zeros(plants),
         clearance=np.zeros(plants),
         firm=np.zeros(count),
@@ -211,8 +213,9 @@ def calibrate(
     newest, arriving = step % ring, (step - int(actuator[DELAY])) % ring
     state.experience[plant] += dt
     # The first errors are those of parts that had not converged; the start allowance covers them.
-    is_starting = state.experience[plant] < 0.6 * _START_HORIZONS * state.horizon
-    shrink = 1.0 - 0.5 * dt / state.horizon if is_starting else state.shrink
+    if state.experience[plant] >= 0.6 * _START_HORIZONS * state.horizon:
+        state.settled[plant] = 1
+    shrink = state.shrink if state.settled[plant] else 1.0 - 0.5 * dt / state.horizon
     for row in range(model.kinds.size):
         record, promised = state.records[plant, row], state.promised[plant, row]
         above = state.offered[plant, row, 0]

@@ -110,4 +110,5 @@ def calibration(workspace: Workspace) -> dict[str, np.ndarray]:
         "actuator": workspace.actuator.estimate,
         "actuator_evidence": workspace.identifier.evidence,
         "margin": workspace.margin.records,
+        "margin_settled": workspace.margin.settled,
     }

@@ -1,0 +1,140 @@
+"""One stretch of training: the model, its environments, and the checkpoints along the way."""
+
+import random
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from gymnasium.vector import AutoresetMode, VectorEnv
+from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.logger import Logger, make_output_format
+from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
+
+from safegym_cbf.agents import snapshot
+from safegym_cbf.agents.callback import SafetyCallback
+from safegym_cbf.agents.checkpoint import Checkpoint
+from safegym_cbf.agents.policy import OBSERVATION_CLIP
+from safegym_cbf.agents.vec_env import HeldVecEnv
+from safegym_cbf.wrappers.vector_safety_filter import VectorSafetyFilter
+
+_HORIZON = 300  # steps of the plant over which rewards count
+_SAVE_PERIOD = 10.0  # s
+
+# algorithm: (class, environments, hyperparameters)
+_RECIPES: dict[str, tuple[Any, int, dict[str, Any]]] = {
+    "ppo": (PPO, 16, {"n_steps": 64, "batch_size": 256, "learning_rate": 1e-3, "gae_lambda": 0.9, "policy_kwargs": {"log_std_init": -1.0}}),
+    "sac": (SAC, 4, {"buffer_size": 200_000, "learning_starts": 1000, "learning_rate": 1e-3, "gradient_steps": 2, "tau": 0.02, "batch_size": 128, "ent_coef": "auto_0.05", "policy_kwargs": {"net_arch": [64, 64]}}),
+}  # fmt: skip
+
+
+@contextmanager
+def _borrowed_globals() -> Iterator[None]:
+    """Stable-Baselines3 seeds and draws from the global generators; this puts them back."""
+    python, numpy, threads = random.getstate(), np.random.get_state(), torch.get_num_threads()  # noqa: NPY002
+    torch.set_num_threads(1)  # faster on networks this small, and the same on every machine
+    try:
+        with torch.random.fork_rng(devices=[]):
+            yield
+    finally:
+        random.setstate(python)
+        np.random.set_state(numpy)  # noqa: NPY002
+        torch.set_num_threads(threads)
+
+
+def _make_envs(settings: dict[str, Any], count: int, saved: Checkpoint | None) -> VectorEnv:
+    mode: dict[str, Any] = {"autoreset_mode": AutoresetMode.DISABLED}
+    if gym.spec(settings["env"]).vector_entry_point is None:
+        mode = {"vector_kwargs": mode}
+    envs = gym.make_vec(settings["env"], count, **mode, **settings["env_settings"])
+    if settings["method"] is None:
+        return envs
+    with tempfile.TemporaryDirectory() as folder:
+        model = saved.extract_filter(folder) if saved else None
+        return VectorSafetyFilter(
+            envs, method=settings["method"], penalty=settings["penalty"], model=model
+        )
+
+
+class Session(SafetyCallback):
+    """Trains as `settings` say, from `saved` if given, and keeps a checkpoint at `path`."""
+
+    def __init__(
+        self,
+        settings: dict[str, Any],
+        saved: Checkpoint | None,
+        path: Path,
+        on_step: Callable[[int], None],
+    ) -> None:
+        super().__init__()
+        self._settings, self._saved, self._path, self._notify = settings, saved, path, on_step
+        self._curve: list[list[float]] = list(saved.manifest["curve"]) if saved else []
+        self.totals.update(saved.manifest["totals"] if saved else {})
+
+    def run(self, steps: int) -> None:
+        """Train until the model has taken `steps` in all. Ctrl-C saves before it is passed on."""
+        algorithm, count, hyperparameters = _RECIPES[self._settings["algo"]]
+        done, hold = self._saved.manifest["steps"] if self._saved else 0, self._settings["hold"]
+        gamma = 1 - hold / max(_HORIZON, 2 * hold)
+        self._envs = _make_envs(self._settings, count, self._saved)
+        logger = Logger(None, [make_output_format("csv", str(self._path.parent), f"-from-{done}")])
+        try:
+            with _borrowed_globals():
+                held = VecMonitor(HeldVecEnv(self._envs, hold))
+                normalized = VecNormalize(held, clip_obs=OBSERVATION_CLIP, gamma=gamma)
+                # A resumed run must not meet the same episodes again.
+                seed = (count * self._settings["seed"] + 1000 * done) % 2**31
+                options = hyperparameters | {
+                    "policy_kwargs": dict(hyperparameters["policy_kwargs"])
+                }
+                self.model = algorithm(
+                    "MlpPolicy", normalized, gamma=gamma, seed=seed, device="cpu", **options
+                )
+                self.model.set_logger(logger)
+                if self._saved:
+                    snapshot.restore_training(self.model, self._saved.training)
+                self.model.num_timesteps, self._saved_at = done, time.monotonic()
+                try:
+                    self.model.learn(steps - done, self, reset_num_timesteps=False)
+                except KeyboardInterrupt:
+                    self._save()
+                    raise
+                self._save()
+        finally:
+            logger.close()
+            self._envs.close()
+
+    def _on_step(self) -> bool:
+        super()._on_step()
+        if returns := [
+            float(info["episode"]["r"]) for info in self.locals["infos"] if "episode" in info
+        ]:
+            counts = [
+                self.totals[name] for name in ("steps", "violations", "intervened", "infeasible")
+            ]
+            self._curve.append([self.num_timesteps, sum(returns) / len(returns), *counts])
+        if time.monotonic() - self._saved_at > _SAVE_PERIOD:
+            self._save()
+        self._notify(self.num_timesteps)
+        return True
+
+    def _save(self) -> None:
+        learned = b""
+        if isinstance(self._envs, VectorSafetyFilter) and self._settings["method"] != "acbf":
+            with tempfile.TemporaryDirectory() as folder:
+                self._envs.certifier.save(Path(folder) / "filter")
+                learned = (Path(folder) / "filter").read_bytes()
+        manifest = {
+            "settings": self._settings,
+            "steps": self.model.num_timesteps,
+            "totals": self.totals,
+            "curve": self._curve,
+        }
+        policy = snapshot.export_policy(self.model, self._envs.single_action_space)
+        Checkpoint(manifest, policy, learned, snapshot.export_training(self.model)).save(self._path)
+        self._saved_at = time.monotonic()

@@ -1,0 +1,96 @@
+"""Training a Stable-Baselines3 agent behind the filter."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rich.progress import Progress
+
+from safegym_cbf import checks
+from safegym_cbf.agents.checkpoint import FILE_NAME, Checkpoint
+from safegym_cbf.errors import InvalidInputError, import_extra
+from safegym_cbf.files import PathLike
+from safegym_cbf.registration import require_simulation
+
+_DEFAULT_STEPS = {"ppo": 200_000, "sac": 30_000}
+_PLANT_RATE = 100
+
+
+@dataclass(frozen=True)
+class TrainingResult:
+    """Where a run's files are, its steps of the policy, and its unsafe steps of the plant."""
+
+    checkpoint: Path
+    curve: Path
+    steps: int
+    unsafe_steps: int
+
+
+def train(
+    env: str,
+    algo: str = "ppo",
+    *,
+    steps: int | None = None,
+    seed: int = 0,
+    method: str | None = "robust",
+    penalty: float = 0.0,
+    policy_rate: float = 10.0,
+    env_settings: dict[str, Any] | None = None,
+    output: PathLike | None = None,
+    progress: bool = True,
+) -> TrainingResult:
+    """Train on one of our simulated environments. If `output` holds a checkpoint, resume from it.
+
+    Args:
+        algo: "ppo" or "sac".
+        steps: decisions of the policy, in all. Default: 200,000 for PPO and 30,000 for SAC.
+        method: the filter's method by name, or None for no filter.
+        penalty: as in `SafetyFilter`.
+        policy_rate: decisions a second; it must divide 100. The filter certifies every step.
+        env_settings: arguments of the environment that JSON can hold, such as `noise`.
+        output: the run's folder. Default: one in runs/, named after the run.
+    """
+    require_simulation(env)
+    if algo not in _DEFAULT_STEPS:
+        raise InvalidInputError(f"algo must be 'ppo' or 'sac', not {algo!r}.")
+    steps = _DEFAULT_STEPS[algo] if steps is None else checks.count("steps", steps)
+    hold = _PLANT_RATE / checks.positive("policy_rate", policy_rate)
+    if abs(hold - round(hold)) > 1e-3 * hold:
+        raise InvalidInputError(
+            f"policy_rate must divide 100 Hz, as 10, 20, 25 and 50 do, not {policy_rate}."
+        )
+    settings = {
+        "env": env,
+        "algo": algo,
+        "seed": checks.count("seed", seed, least=0),
+        "method": method,
+    }
+    settings |= {"penalty": penalty, "hold": round(hold), "env_settings": env_settings or {}}  # type: ignore[dict-item]
+    try:
+        settings = json.loads(json.dumps(settings))
+    except TypeError as error:
+        raise InvalidInputError(
+            f"train stores its settings as JSON ({error}). For others, use SafetyFilter with Stable-Baselines3 directly."
+        ) from error
+    import_extra("stable_baselines3", "rl")
+    from safegym_cbf.agents.curve import write_curve
+    from safegym_cbf.agents.session import Session
+
+    folder = Path(output or f"runs/{env}_{algo}_{method or 'none'}_seed{seed}")
+    path, curve = folder / FILE_NAME, folder / "curve.csv"
+    saved = Checkpoint.load(path) if path.exists() else None
+    if saved and (
+        changed := {k: v for k, v in saved.manifest["settings"].items() if settings[k] != v}
+    ):
+        raise InvalidInputError(
+            f"{path} is from a run with {changed}. Resume with those, or choose another output folder."
+        )
+    if saved is None or saved.manifest["steps"] < steps:
+        folder.mkdir(parents=True, exist_ok=True)
+        with Progress(disable=not progress) as bar:
+            task = bar.add_task(algo.upper(), total=steps)
+            Session(settings, saved, path, lambda done: bar.update(task, completed=done)).run(steps)
+    manifest = Checkpoint.load(path).manifest
+    write_curve(manifest["curve"], curve)
+    return TrainingResult(path, curve, manifest["steps"], manifest["totals"].get("violations", 0))
