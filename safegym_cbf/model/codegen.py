@@ -8,7 +8,7 @@ source does not grow with the number of obstacles. The three functions are
     chains(count, kinds, settings, x, t, ahead, jet, out)  out[k] = (ψᵣ, ∇ψᵣ₋₁·g, ψ₀…ψᵣ₋₁, ∇ψᵣ₋₁)
 
 A row of `settings` holds a constraint's gains, then each parameter with its rate and
-acceleration. Time and parameters are taken `ahead` seconds into the future.
+acceleration. ∇ψᵣ₋₁ is left out where there is no residual. Time and parameters are taken `ahead` seconds into the future.
 """
 
 from collections.abc import Iterator, Sequence
@@ -88,6 +88,7 @@ def generate(system: ControlAffine, chains: tuple[Chain, ...]) -> Program:
     everything = sympy.Tuple(*(psi for chain in chains for psi in chain.psi))
     derivatives = [indices_of(symbol) for symbol in symbols_of(everything, "d")]
     jet = (*((row,) for row in range(n)), *(entry for entry in derivatives if len(entry) > 1))
+    with_residual = bool(derivatives)
     max_degree = max(chain.degree for chain in chains)
     n_parameters = 1 + max((indices_of(p)[0] for p in symbols_of(everything, "p")), default=-1)
     settings_width = max_degree + PARAMETER_DERIVATIVES * n_parameters
@@ -114,7 +115,7 @@ def generate(system: ControlAffine, chains: tuple[Chain, ...]) -> Program:
     def chain_row(chain: Chain) -> dict[int, sympy.Expr]:
         normal = sympy.Matrix([chain.gradient]) * system.input_matrix
         row = dict(enumerate([chain.psi[-1], *normal, *chain.psi[:-1]]))
-        return row | dict(enumerate(chain.gradient, 1 + m + max_degree))
+        return row | dict(enumerate(chain.gradient, 1 + m + max_degree)) if with_residual else row
 
     model = {f"out[{i}]": entry for i, entry in enumerate([*system.drift, *system.input_matrix])}
     lines = ["import math", "def dynamics(x, out):", *_indent([*read_state, *_assign(model)])]

@@ -18,6 +18,7 @@ from safegym_cbf.packing import Indices, Matrix, Vector
 
 SOLVED, RELAXED, UNSOLVED = 0, 1, 2
 TOLERANCE = 1e-10  # relative to the size of a constraint's terms
+_ALL_MET, _DEGENERATE = -1, -2
 _DEPENDENT = 1e-9
 _HUGE_WISH = 1e13
 
@@ -101,18 +102,20 @@ def _lower_hopeless(qp: ProjectionState) -> bool:
 
 @kernel
 def _worst_violation(qp: ProjectionState, size: int, give: float) -> int:
-    """Make the constraint that `qp.action` is furthest from the candidate; -1 if all are met."""
+    """Make the constraint that `qp.action` is furthest from the candidate, and return it."""
     rows, m = qp.normals.shape
-    worst, found, length = 0.0, -1, 1.0
+    worst, found, length = 0.0, _ALL_MET, 1.0
     for row in range(rows):
         slack = qp.offsets[row]
         for j in range(m):
             slack += qp.normals[row, j] * qp.action[j]
-        if slack < 0.0:
+        if not 0.0 <= slack < 1e150:
             square, terms = 0.0, abs(qp.offsets[row])
             for j in range(m):
                 square += qp.normals[row, j] ** 2
                 terms += abs(qp.normals[row, j]) * (abs(qp.action[j]) + give + 1e-3)
+            if not (0.0 < square < 1e300 and abs(slack) < 1e200):
+                return _DEGENERATE
             norm = math.sqrt(square)
             distance = -slack / norm - give
             if distance > max(worst, TOLERANCE * terms / norm):
@@ -240,28 +243,18 @@ def _is_optimal(qp: ProjectionState, size: int) -> bool:
 def project(qp: ProjectionState) -> int:
     """Fill `qp.action`, always within the bounds, and return SOLVED, RELAXED or UNSOLVED."""
     rows, m = qp.normals.shape
-    total = 0.0
-    for row in range(rows):
-        total += qp.offsets[row]
-        for j in range(m):
-            total += qp.normals[row, j]
-    is_screened = not abs(total) < 1e150
-    relaxed = is_screened and _lower_hopeless(qp)
-    outcome, size, give = UNSOLVED, -1, 0.0
+    outcome, size, give, is_screened, relaxed = UNSOLVED, -1, 0.0, False, False
     for _ in range(20 * (rows + m) + 50):
         if size < 0:
             for j in range(m):
                 qp.action[j] = qp.wish[j]
             size = 0
-        if _worst_violation(qp, size, give) < 0:
-            is_met = True
-            for row in range(rows):  # a constraint with no normal has no distance to violate
-                if qp.offsets[row] < 0.0 and not is_screened:
-                    is_met = is_met and qp.offsets[row] + best_case(qp, row) >= 0.0
-            if _is_optimal(qp, size):
-                outcome = RELAXED if relaxed or give > 0.0 or not is_met else SOLVED
+        candidate = _worst_violation(qp, size, give)
+        if candidate == _ALL_MET:
+            if size == 0 or _is_optimal(qp, size):
+                outcome = RELAXED if relaxed or give > 0.0 else SOLVED
             break
-        size, needed = _admit(qp, size)
+        size, needed = (-1, 0.0) if candidate == _DEGENERATE else _admit(qp, size)
         if size < 0:
             if not is_screened and _lower_hopeless(qp):
                 relaxed = True

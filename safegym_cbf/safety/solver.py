@@ -1,14 +1,15 @@
 """The filter's QP through qpsolvers: the reference, and the fallback for the compiled method."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 
 from safegym_cbf.errors import InvalidInputError
 
 DEFAULT_SOLVER = "proxqp"
-_TOLERANCE = 1e-7  # in action space, relative to the size of the answer
-_GIVE_WEIGHT = 1e4
+_TOLERANCE = 1e-8  # in action space, relative to the size of the answer
+_PROXQP = {"eps_abs": 1e-9, "max_iter": 200, "check_duality_gap": True, "eps_duality_gap_abs": 1e-9}
 
 
 def check_solver(name: str) -> None:
@@ -22,21 +23,41 @@ def check_solver(name: str) -> None:
         )
 
 
-def _minimise(
-    curvature: np.ndarray, slope: np.ndarray, rows: np.ndarray, offsets: np.ndarray, solver: str
-) -> np.ndarray | None:
+def _by_qpsolvers(wish: np.ndarray, rows: np.ndarray, levels: np.ndarray, solver: str) -> np.ndarray | None:
     import qpsolvers
 
-    options = {"eps_abs": 1e-10, "max_iter": 100, "max_iter_in": 100} if solver == "proxqp" else {}
+    options: dict[str, Any] = _PROXQP if solver == "proxqp" else {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            answer = qpsolvers.solve_qp(
-                np.diag(curvature), slope, -rows, offsets, solver=solver, **options
-            )
+            return qpsolvers.solve_qp(np.eye(len(wish)), -wish, -rows, levels, solver=solver, **options)
         except (qpsolvers.QPError, ValueError):
             return None
-    return answer if answer is not None and np.isfinite(answer).all() else None
+
+
+def _by_least_squares(wish: np.ndarray, rows: np.ndarray, levels: np.ndarray, solver: str) -> np.ndarray | None:
+    """Lawson and Hanson's least-distance method. ProxQP calls about 3 % of feasible QPs infeasible."""
+    from scipy.optimize import nnls
+
+    needed = -(rows @ wish + levels)
+    scale = max(needed.max(), 1e-300)
+    system, target = np.vstack([rows.T, needed / scale]), np.r_[np.zeros(len(wish)), 1.0]
+    try:
+        residual = system @ nnls(system, target)[0] - target
+    except RuntimeError:
+        return None
+    return wish - scale * residual[:-1] / residual[-1] if residual[-1] < -1e-12 else None
+
+
+def _nearest(wish: np.ndarray, rows: np.ndarray, levels: np.ndarray, solver: str) -> np.ndarray | None:
+    """The point nearest to `wish` with rows · u + levels ≥ 0, or None if none passes that check."""
+    if (rows @ wish + levels >= 0).all():
+        return wish
+    for method in (_by_qpsolvers, _by_least_squares):
+        answer = method(wish, rows, levels, solver)
+        if answer is not None and (rows @ answer + levels >= -_TOLERANCE * (1 + np.abs(answer).max())).all():
+            return answer
+    return None
 
 
 def solve(
@@ -66,25 +87,20 @@ def solve(
 
     # Iterative solvers lose the constraints next to a huge wish, so it is brought nearer.
     inside = np.clip(wish, low, high)
-    reach = 1e4 * (1 + np.abs(inside).max())
+    reach = 1e3 * (1 + np.abs(inside).max())
     wish = inside + (wish - inside) * reach / max(reach, np.abs(wish - inside).max())
 
-    def project(give: float) -> np.ndarray | None:
-        answer = _minimise(np.ones(len(wish)), -wish, rows, levels + give * soft, solver)
-        if answer is None:
-            return None
-        answer = np.clip(answer, low, high)
-        slack = rows @ answer + levels + give * soft
-        return answer if (slack >= -_TOLERANCE * (1 + np.abs(answer).max())).all() else None
+    if (action := _nearest(wish, rows, levels, solver)) is not None:
+        return np.clip(action, low, high), possible
 
-    if (action := project(0.0)) is not None:
-        return action, possible
-    curvature = np.r_[np.full(len(wish), 1 / _GIVE_WEIGHT**2), 1.0]
-    widened = _minimise(
-        curvature, -curvature * np.r_[inside, -1.0], np.c_[rows, soft], levels, solver
-    )
-    if widened is None:
+    from scipy.optimize import linprog
+
+    # The least distance by which all constraints must give way is a linear program.
+    free = [(None, None)] * len(wish)
+    least = linprog([0] * len(wish) + [1], -np.c_[rows, soft], levels, bounds=[*free, (0, None)])
+    if least.x is None:
         return None, False
-    safest = np.clip(widened[:-1], low, high)
-    action = project(max(-(rows @ safest + levels).min(), 0.0) + _TOLERANCE)
-    return safest if action is None else action, False
+    safest = np.clip(least.x[:-1], low, high)
+    give = max(-(rows @ safest + levels).min(), 0.0)
+    action = _nearest(wish, rows, levels + (give + _TOLERANCE) * soft, solver)
+    return safest if action is None else np.clip(action, low, high), possible and give <= _TOLERANCE
