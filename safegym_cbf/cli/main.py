@@ -33,8 +33,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"safegym-cbf: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print(
-            "safegym-cbf: interrupted. `bench` and `train` resume when run again.", file=sys.stderr
-        )
+        print("safegym-cbf: interrupted.", file=sys.stderr)
         return 130
     return status or 0

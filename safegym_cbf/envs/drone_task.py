@@ -3,16 +3,18 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
-from gymnasium.spaces import Box
 
+from safegym_cbf.crazyflie.platform import START, acceleration_limits
+from safegym_cbf.envs import interface
 from safegym_cbf.envs.arena import Arena
+from safegym_cbf.envs.rendering import TopView
 from safegym_cbf.envs.tracking import Tracking
 from safegym_cbf.model.barriers import Barrier
 from safegym_cbf.model.shapes import Fence, Sphere
 
 CENTER = np.array([0.0, 0.0, 0.7])
-START = np.array([1.4, 0.0, 0.7])
 
 
 def drone_arena(obstacles: Sequence[Barrier] | None = None, fence: Fence | None = None) -> Arena:
@@ -21,6 +23,40 @@ def drone_arena(obstacles: Sequence[Barrier] | None = None, fence: Fence | None 
     return Arena([Sphere(CENTER, 1.0)] if obstacles is None else obstacles, fence or default_fence)
 
 
-def drone_tracking(reference: Callable[[float], Any] | None, start: Any = START) -> Tracking:
-    """By default, a circle of 0.8 m at a height of 0.7 m."""
-    return Tracking(CENTER, 0.8, start, reference)
+class DroneEnv(gym.Env):
+    """Spaces, task and scoring; a subclass supplies the drone."""
+
+    metadata = interface.METADATA
+
+    def __init__(
+        self,
+        mass: float,
+        obstacles: Sequence[Barrier] | None,
+        fence: Fence | None,
+        reference: Callable[[float], Any] | None,
+        render_mode: str | None,
+        **filter_settings: Any,
+    ) -> None:
+        self._mass, self._limits = mass, acceleration_limits(mass).astype(np.float32)
+        self.arena = drone_arena(obstacles, fence)
+        self._task = Tracking(CENTER, 0.8, (*START, CENTER[2]), reference)
+        self.action_space = gym.spaces.Box(-self._limits, self._limits)
+        self.observation_space = interface.observation_space()
+        self.safety_defaults = interface.safety_defaults(self.arena, width=64, **filter_settings)
+        self.render_mode, self._view = render_mode, TopView(self.arena, render_mode)
+        self.time, self.last_action, self.true_state = 0.0, np.zeros(3), np.zeros(6)
+
+    def _report(self, measured: np.ndarray) -> tuple[np.ndarray, float, dict[str, Any]]:
+        t, true = np.array([self.time]), self.true_state[None]
+        reference = self._task.reference(t)
+        observations, info = interface.describe(self.arena, t, true, measured[None], reference)
+        self._view.follow(self.time, self.true_state, reference[0])
+        return observations[0], self._task.score(true[:, :3], reference)[0].item(), interface.first_row(info)
+
+    def render(self) -> Any:
+        """A top view."""
+        return self._view.render()
+
+    def close(self) -> None:
+        """Close the window, if there is one."""
+        self._view.close()

@@ -93,6 +93,8 @@ class RecordLog(gym.Wrapper):
             self.env.close()
         finally:
             if not self._file.closed:
+                if self._pending and (reason := getattr(self.unwrapped, "guard", "")):
+                    self._pending = self._pending[0] | {"guard": reason}, self._pending[1]
                 self._write(None, {})
                 self._file.close()
 

@@ -77,9 +77,12 @@ def set_wish(qp: ProjectionState, wish: Vector) -> None:
     """Copy the wish, shrinking only entries so large that they would drown the constraints."""
     largest = _HUGE_WISH
     for j in range(wish.size):
-        largest = max(largest, abs(wish[j]))
+        qp.wish[j] = min(abs(wish[j]), 1e280)  # leaves room to multiply
+        largest = max(largest, qp.wish[j])
     for j in range(wish.size):
-        size = max(abs(wish[j]) * (_HUGE_WISH / largest), min(abs(wish[j]), 1e-5 * _HUGE_WISH))
+        size = qp.wish[j]
+        if largest > _HUGE_WISH:
+            size = max(size * _HUGE_WISH / largest, min(size, 1e-5 * _HUGE_WISH))
         qp.wish[j] = math.copysign(size, wish[j])
 
 

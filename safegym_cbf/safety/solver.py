@@ -87,8 +87,8 @@ def solve(
 
     # Iterative solvers lose the constraints next to a huge wish, so it is brought nearer.
     inside = np.clip(wish, low, high)
-    reach = 1e3 * (1 + np.abs(inside).max())
-    wish = inside + (wish - inside) * reach / max(reach, np.abs(wish - inside).max())
+    reach = 1e6 * (1 + np.abs(inside).max())
+    wish = inside + (wish - inside) * (reach / max(reach, np.abs(wish - inside).max()))
 
     if (action := _nearest(wish, rows, levels, solver)) is not None:
         return np.clip(action, low, high), possible

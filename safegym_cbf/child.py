@@ -1,0 +1,70 @@
+"""Calling a function in a process of our own, through its pipes.
+
+Unlike `multiprocessing`, this neither forks a process with live threads nor imports the user's
+main script again. The child ends when its parent does.
+"""
+
+import os
+import pickle
+import subprocess
+import sys
+import threading
+import weakref
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+class Child:
+    """Runs `module` as a script, which must call `serve`."""
+
+    def __init__(self, module: str) -> None:
+        self.process: Any = subprocess.Popen(
+            [sys.executable, "-P", "-m", module],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+            start_new_session=True,  # Ctrl-C is for the parent to handle
+        )
+        self._lock = threading.Lock()
+        self.close = weakref.finalize(self, _stop, self.process)
+        # At exit the child must outlive other handlers, which may be landing a drone on it.
+        self.close.atexit = False
+
+    def call(self, *arguments: Any) -> Any:
+        """The function's result; its exception is raised here."""
+        with self._lock:
+            try:
+                pickle.dump(arguments, self.process.stdin)
+                self.process.stdin.flush()
+                result = pickle.load(self.process.stdout)
+            except (OSError, EOFError, ValueError, pickle.UnpicklingError) as error:
+                raise ChildProcessError("its process ended") from error
+        if isinstance(result, Exception):
+            raise result
+        return result
+
+
+def _stop(process: Any) -> None:
+    process.kill()
+    process.wait()
+    for pipe in (process.stdin, process.stdout):
+        with suppress(OSError):
+            pipe.close()
+
+
+def serve(function: Callable[..., Any]) -> None:
+    """Answer calls until the parent closes the pipe."""
+    requests, replies, sys.stdout = sys.stdin.buffer, sys.stdout.buffer, sys.stderr
+    with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
+        while True:
+            arguments = pickle.load(requests)
+            try:
+                result = function(*arguments)
+            except Exception as error:
+                result = error
+            pickle.dump(result, replies)
+            replies.flush()
+    os._exit(0)

@@ -1,0 +1,60 @@
+"""Facts about the Crazyflie 2.1, from Bitcraze's firmware (2026.08) and cflib (0.1.34)."""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+
+from safegym_cbf import checks
+from safegym_cbf.errors import InvalidInputError
+
+GRAVITY = 9.81
+MASS = 0.038  # kg, the paper's drone
+START = (1.0, -1.0)  # where simulated drones start: clear of the sphere and of the fan [m]
+MOTOR_THRUST = 0.12  # N, at full command
+FULL_COMMAND = 65535
+# From a measurement on board to the command that answers it, in the emulator [s].
+ROUND_TRIP = 0.015
+
+
+class Status(enum.IntFlag):
+    """The bits of `supervisor.info`."""
+
+    CAN_BE_ARMED = 1 << 0
+    ARMED = 1 << 1
+    AUTO_ARM = 1 << 2
+    CAN_FLY = 1 << 3
+    FLYING = 1 << 4
+    TUMBLED = 1 << 5
+    LOCKED = 1 << 6
+    CRASHED = 1 << 7
+
+
+class Setpoint(NamedTuple):
+    """A full-state setpoint: world frame, SI units, gravity excluded."""
+
+    position: np.ndarray
+    velocity: np.ndarray
+    acceleration: np.ndarray
+    yaw: float = 0.0
+
+
+def accelerate(state: np.ndarray, action: np.ndarray, yaw: float = 0.0) -> Setpoint:
+    """A setpoint that asks for the acceleration `action` and nothing else.
+
+    The onboard controller adds feedback on position and velocity. Placing both where the drone
+    will be when the setpoint arrives leaves that feedback near zero.
+    """
+    return Setpoint(state[:3] + ROUND_TRIP * state[3:], state[3:] + ROUND_TRIP * action, action, yaw)
+
+
+def acceleration_limits(mass: float) -> np.ndarray:
+    """Bounds [m/s²] that the motors can deliver on all axes at once, with thrust left to steer by."""
+    most = 4 * MOTOR_THRUST / checks.positive("mass", mass)
+    if not GRAVITY + 1.5 <= most <= 3 * GRAVITY:
+        raise InvalidInputError(
+            f"mass is in kilograms, and stock motors can fly 0.017 to 0.042 kg; got {mass}."
+        )
+    vertical = min(0.53 * (most - GRAVITY), 3.0)
+    sideways = np.sqrt(((0.97 * most) ** 2 - (GRAVITY + vertical) ** 2) / 2)
+    return np.array([min(sideways, 3.0)] * 2 + [vertical]).round(1)

@@ -1,0 +1,30 @@
+"""Smooth routes for taking off, retreating and landing."""
+
+import math
+
+import numpy as np
+
+from safegym_cbf.crazyflie.platform import Setpoint
+
+_SPEED, _ACCELERATION = 0.7, 2.0  # the peaks, in m/s and m/s²
+
+
+class Route:
+    """Straight legs from rest to rest through `points`, each along half a cosine."""
+
+    def __init__(self, points: list[np.ndarray], yaw: float, began: float) -> None:
+        self.points, self._yaw, self._began = np.array(points), yaw, began
+        lengths = np.linalg.norm(np.diff(self.points, axis=0), axis=1)
+        self._durations = math.pi / 2 * np.maximum(lengths / _SPEED, np.sqrt(2 * lengths / _ACCELERATION))
+        self.ends_at = began + float(self._durations.sum())
+
+    def at(self, now: float) -> Setpoint:
+        """The setpoint at a time; after the end, a hover on the last point."""
+        elapsed = max(now - self._began, 0.0)
+        for start, end, duration in zip(self.points, self.points[1:], self._durations, strict=False):
+            if elapsed < duration:
+                rate, half = math.pi / duration, (end - start) / 2
+                cos, sin = math.cos(rate * elapsed), math.sin(rate * elapsed)
+                return Setpoint(start + half * (1 - cos), half * rate * sin, half * rate**2 * cos, self._yaw)
+            elapsed -= duration
+        return Setpoint(self.points[-1], np.zeros(3), np.zeros(3), self._yaw)

@@ -1,0 +1,73 @@
+"""A flying Crazyflie: airframe, state estimate and onboard controller, in the paper's wind."""
+
+import math
+
+import numpy as np
+
+from safegym_cbf.crazyflie.platform import Setpoint
+from safegym_cbf.crazyflie.virtual.airframe import Airframe
+from safegym_cbf.crazyflie.virtual.mellinger import Mellinger
+
+TICK = 0.005  # s; the firmware's attitude loop runs at 500 Hz, ours at 200
+
+# A velocity error of 0.013 m/s is the median of a real flight in NanoBench (Ullah and Baca).
+_NOISE = np.repeat([0.001, 0.008], 3)
+_NOISE_TIME, _EDDY_TIME = 0.05, 0.15
+_FAN_SPEED, _FAN_WIDTH, _FAN_X, _FAN_HEIGHT, _TURBULENCE = 5.0, 0.55, 1.16, 0.7, 0.15
+_KEEP = np.exp(-TICK / np.repeat([_NOISE_TIME, _EDDY_TIME], [6, 3]))
+_RENEW = np.sqrt(1 - _KEEP**2)
+
+
+def fan_wind(position: np.ndarray, eddies: np.ndarray) -> np.ndarray:
+    """The paper's tower fan: a jet along −x, at half speed at its edges, slowing with distance."""
+    x, y, z = position.tolist()
+    across = (2 * y / _FAN_WIDTH) ** 4 + (2 * (z - _FAN_HEIGHT)) ** 4
+    speed = _FAN_SPEED * 0.5**across / (1 + 0.2 * abs(_FAN_X - x))
+    wind = speed * _TURBULENCE * eddies
+    wind[0] -= speed
+    return wind
+
+
+def quantise(values: np.ndarray) -> np.ndarray:
+    """As the radio carries them: whole thousandths, truncated, in 16 bits."""
+    return np.trunc(np.minimum(np.maximum(values, -32.767), 32.767) * 1000) / 1000
+
+
+class Quadrotor:
+    """Attributes:
+    estimate: position and velocity as the drone believes them.
+    bias: an error added to the estimate, for faults.
+    """
+
+    def __init__(self, mass: float, position: np.ndarray, fan: bool, rng: np.random.Generator) -> None:
+        self.airframe = Airframe(mass, position)
+        self.controller = Mellinger(self.airframe.mixing)
+        self._has_fan, self._rng = fan, rng
+        self._random, self.bias = rng.standard_normal(9), np.zeros(6)
+        self.motors = np.zeros(4)
+        self._sense()
+
+    @property
+    def state(self) -> np.ndarray:
+        """The true position and velocity."""
+        return np.concatenate([self.airframe.position, self.airframe.velocity])
+
+    @property
+    def yaw(self) -> float:
+        """The heading [rad]."""
+        return math.atan2(self.airframe.rotation[1, 0], self.airframe.rotation[0, 0])
+
+    def track(self, setpoint: Setpoint) -> None:
+        """Fly one tick towards a full-state setpoint."""
+        self.push(self.controller.force(setpoint, self.estimate, TICK), setpoint.yaw)
+
+    def push(self, force: np.ndarray | None, yaw: float = 0.0) -> None:
+        """Fly one tick with the force asked of the attitude loop; None stops the motors."""
+        body, controller = self.airframe, self.controller
+        self.motors = controller.stop() if force is None else controller.steer(force, yaw, body.rotation, body.rates, TICK)
+        self._random = _KEEP * self._random + _RENEW * self._rng.standard_normal(9)
+        body.step(self.motors, fan_wind(body.position, self._random[6:]) if self._has_fan else np.zeros(3), TICK)
+        self._sense()
+
+    def _sense(self) -> None:
+        self.estimate = self.state + _NOISE * self._random[:6] + self.bias

@@ -1,0 +1,174 @@
+"""CrazyflieReal-v0: a Crazyflie 2.1 over the radio. Tested against an emulator; never flown."""
+
+import atexit
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+
+from safegym_cbf import checks
+from safegym_cbf.crazyflie import preflight
+from safegym_cbf.crazyflie.guards import Alarm, Guards, Response
+from safegym_cbf.crazyflie.link import Link
+from safegym_cbf.crazyflie.mocap import MocapFeed
+from safegym_cbf.crazyflie.pilot import STALL_AFTER, Pilot
+from safegym_cbf.crazyflie.platform import MASS, accelerate
+from safegym_cbf.envs.drone_task import CENTER, DroneEnv
+from safegym_cbf.envs.interface import DT
+from safegym_cbf.envs.refuges import Refuges
+from safegym_cbf.errors import FlightError, InvalidInputError, import_extra
+from safegym_cbf.model.barriers import Barrier
+from safegym_cbf.model.shapes import Fence
+
+_SETTLING_TIME = 10.0
+
+
+class CrazyflieRealEnv(DroneEnv):
+    """The paper's flight. Read docs/flying.md first.
+
+    ## Action space, observation space, rewards
+    As in `CrazyflieSimEnv`. `info["h"]` and `info["cost"]` come from the best state there is.
+
+    ## Starting state
+    Hovering: above the take-off spot, or where the last episode ended, clear of the obstacles.
+
+    ## Episode end
+    By the time limit, or by a guard, whose reason is in `info["guard"]`. A step whose action was
+    not flown, or not for all of `info["dt"]`, has `info["overridden"]`.
+
+    ## Arguments
+    - `uri`: the drone's address, such as "radio://0/80/2M/E7E7E7E7E7".
+    - `mocap`: a `MotionCapture`, or a function that returns (x, y, z) or (x, y, z, qx, qy, qz, qw).
+    - `mass`: with the battery and markers [kg].
+    - `obstacles`, `fence`, `reference`: as in `PointMassEnv`.
+    - `confirm`: is given a summary of the checks before each take-off, and may return False.
+    - `timeout`: for connecting [s]. `longest_hover`: it lands after waiting this long for an action [s].
+    """
+
+    def __init__(
+        self,
+        uri: str | None = None,
+        mocap: Callable[[], Any] | None = None,
+        mass: float = MASS,
+        obstacles: Sequence[Barrier] | None = None,
+        fence: Fence | None = None,
+        reference: Callable[[float], Any] | None = None,
+        confirm: Callable[[str], bool] | None = None,
+        timeout: float = 20.0,
+        longest_hover: float = 30.0,
+        render_mode: str | None = None,
+    ) -> None:
+        import_extra("cflib", "crazyflie")
+        if not isinstance(uri, str) or "://" not in uri:
+            raise InvalidInputError(f"Pass the drone's address, as in uri='radio://0/80/2M/E7E7E7E7E7', not {uri!r}.")
+        if mocap is not None and not callable(mocap):
+            raise InvalidInputError(f"mocap must be a MotionCapture or a function, not {mocap!r}.")
+        if render_mode == "human":
+            raise InvalidInputError("Drawing a window would stall the flight; use render_mode='rgb_array', or the log.")
+        super().__init__(mass, obstacles, fence, reference, render_mode, background=True)
+        self._uri, self._source, self._confirm = uri, mocap, confirm
+        self._timeout = checks.positive("timeout", timeout)
+        self._longest_hover = checks.positive("longest_hover", longest_hover)
+        self._refuges = Refuges(self.arena)
+        self._task.reference(np.zeros(1))  # a faulty one should fail on the ground
+        self._link: Link | None = None
+        self._mocap: MocapFeed | None = None
+        self._pilot: Pilot | None = None
+        self.guard = ""
+
+    def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[Any, dict[str, Any]]:
+        """Connect, check, arm and take off; or, in the air, settle into a hover."""
+        super().reset(seed=seed)
+        try:
+            if self._pilot is None or self._pilot.alarm:
+                self._land("reset")
+                self._take_off()
+            link, pilot = self._link, self._pilot
+            assert link is not None and pilot is not None
+            pilot.hover()
+            if not link.wait(lambda: pilot.alarm or pilot.is_settled(), _SETTLING_TIME) or pilot.alarm:
+                reason = pilot.alarm.reason if pilot.alarm else "it does not hold its position; check the mass"
+                raise FlightError(f"The drone did not reach a steady hover, and was brought down: {reason}.")
+        except BaseException as error:
+            self._land(f"reset failed: {type(error).__name__}")
+            raise
+        self._sample, self.guard, self.last_action = link.sample, "", np.zeros(3)
+        self._began = self._sample.t
+        observation, _, info = self._read(DT, is_overridden=False)
+        return observation, info
+
+    def _take_off(self) -> None:
+        atexit.register(self._land, "the program ended")
+        link = self._link = Link(self._uri, self._timeout)
+        mocap = self._mocap = MocapFeed(self._source, link.send_pose) if self._source else None
+        preflight.prepare(link, mocap, self._mass)
+        self._check_start(link)
+        summary = f"Battery {link.health.voltage:.2f} V; estimator settled at {link.sample.state[:3].round(2)} m."
+        if self._confirm is not None and not self._confirm(summary):
+            raise FlightError("Take-off was not confirmed.")
+        self._check_start(link)  # the answer may have taken a while
+        preflight.arm(link)
+        guards = Guards(self._refuges.low, self._refuges.high)
+        pilot = Pilot(link, mocap, guards, self._refuges.nearest, self._mass, self._longest_hover)
+        pilot.take_off(self._refuges.nearest(CENTER)[2])
+        self._pilot = pilot
+
+    def _check_start(self, link: Link) -> None:
+        preflight.check_health(link)
+        if doubt := preflight.estimator_doubt(link, self._mocap):
+            raise FlightError(f"The estimator is not fit to fly on: {doubt}.")
+        position = link.sample.state[:3]
+        if problem := self._refuges.take_off_problem(position):
+            raise FlightError(f"The drone, at {position.round(2)} m, is {problem}. Move it.")
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Send `action`, and return with the next state. The drone's own clock sets the 100 Hz."""
+        link, pilot = self._link, self._pilot
+        if link is None or pilot is None:
+            raise ResetNeeded("Call reset, which takes off, before step.")
+        action = checks.finite("The action", action, (3,)).clip(-self._limits, self._limits)
+        before, latest = self._sample, link.sample
+        # An action chosen for a state that has gone stale was never certified for this one.
+        is_late = time.monotonic() - before.arrived > STALL_AFTER
+        if is_late:
+            pilot.hover()
+        is_sent = not is_late and pilot.command(accelerate(latest.state, action, pilot.yaw))
+        limit = time.monotonic() + 1.0
+        while not (link.wait(lambda: link.sample is not latest, DT) or pilot.alarm):
+            if time.monotonic() > limit:
+                pilot.respond(Alarm(Response.LAND, "stale telemetry"))
+        is_flown = is_sent and pilot.obeys_policy
+        self._sample, self.last_action = link.sample, action if is_sent else np.zeros(3)
+        alarm = pilot.alarm
+        self.guard = alarm.reason if alarm else "" if is_flown else "policy stalled" if is_late else "late telemetry"
+        observation, reward, info = self._read(max(self._sample.t - before.t, DT / 10), not is_flown)
+        return observation, reward, alarm is not None, False, info
+
+    def _read(self, dt: float, is_overridden: bool) -> tuple[np.ndarray, float, dict[str, Any]]:
+        self.time, self.true_state = self._sample.t - self._began, self._sample.state.copy()
+        if self._mocap is not None:
+            seen_at, position = self._mocap.latest
+            if abs(age := self._sample.arrived - seen_at) < STALL_AFTER:
+                self.true_state[:3] = position + age * self.true_state[3:]
+        observation, reward, info = self._report(self.true_state)
+        assert self._link is not None
+        flight = {"dt": dt, "guard": self.guard, "overridden": is_overridden, "battery": self._link.health.voltage}
+        return observation, reward, info | flight
+
+    def _land(self, reason: str) -> None:
+        """Land, wait until the motors have stopped, and only then disconnect."""
+        if self._pilot is not None:
+            self._pilot.respond(Alarm(Response.LAND, reason))
+            self._pilot.wait_until_down()
+            self.guard = self._pilot.alarm.reason if self._pilot.alarm else reason
+        parts, self._pilot, self._mocap, self._link = (self._mocap, self._link), None, None, None
+        for part in filter(None, parts):
+            part.close()
+        atexit.unregister(self._land)
+
+    def close(self) -> None:
+        """Land and disconnect."""
+        self._land("closed")
+        super().close()
