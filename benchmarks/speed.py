@@ -31,7 +31,15 @@ import numpy as np
 from cbfpy import CBF, CBFConfig
 from stable_baselines3 import PPO
 
-from safegym_cbf import KNODE, Certifier, DoubleIntegrator, PIDTracker, SafetyFilter, SafetyWarning, Sphere
+from safegym_cbf import (
+    KNODE,
+    Certifier,
+    DoubleIntegrator,
+    PIDTracker,
+    SafetyFilter,
+    SafetyWarning,
+    Sphere,
+)
 from safegym_cbf.evaluation import rollout
 from safegym_cbf.learning.network import blend
 from safegym_cbf.learning.ode_training import prediction_error
@@ -48,7 +56,10 @@ missed = []
 
 def report(measure, ratio, target, detail):
     is_met = ratio >= float(target[2:]) if target[0] == "≥" else ratio <= float(target[2:])
-    print(f"| {measure} | {ratio:.2f} | {target} | {detail} |{'' if is_met else ' MISSED'}", flush=True)
+    print(
+        f"| {measure} | {ratio:.2f} | {target} | {detail} |{'' if is_met else ' MISSED'}",
+        flush=True,
+    )
     missed.extend([] if is_met else [measure])
 
 
@@ -125,18 +136,35 @@ def against_cbfpy():
     looped = jax.jit(lambda *rows: jax.lax.map(lambda row: single(*row), rows))
     certificate = mine.certify(x, wishes)
     difference = np.abs(np.asarray(batch(x, wishes)) - certificate.action).max()
-    report("largest difference from cbfpy's answers [1e-4 m/s²]", difference * 1e4, "≤ 1", f"{certificate.intervened.mean():.0%} of the wishes were unsafe")
+    report(
+        "largest difference from cbfpy's answers [1e-4 m/s²]",
+        difference * 1e4,
+        "≤ 1",
+        f"{certificate.intervened.mean():.0%} of the wishes were unsafe",
+    )
     # cbfpy is timed with NumPy arrays and its own, vectorised and looped; the fastest counts.
-    pairs, on_device = list(zip(x, wishes, strict=True)), [(jnp.array(a), jnp.array(b)) for a, b in zip(x, wishes, strict=True)]
-    us, *them = race(
-        lambda: [mine.certify(a, b).action for a, b in pairs],
-        lambda: [single(a, b).block_until_ready() for a, b in pairs],
-        lambda: [single(a, b).block_until_ready() for a, b in on_device],
-    ) / len(x) * 1e6
+    pairs, on_device = (
+        list(zip(x, wishes, strict=True)),
+        [(jnp.array(a), jnp.array(b)) for a, b in zip(x, wishes, strict=True)],
+    )
+    us, *them = (
+        race(
+            lambda: [mine.certify(a, b).action for a, b in pairs],
+            lambda: [single(a, b).block_until_ready() for a, b in pairs],
+            lambda: [single(a, b).block_until_ready() for a, b in on_device],
+        )
+        / len(x)
+        * 1e6
+    )
     report("one call: cbfpy / ours", min(them) / us, "≥ 4", f"{min(them):.1f} µs, {us:.2f} µs")
     robust = ours(method="robust")
     step = min(closed_loop(robust, 1, 4000) for _ in range(5)) * 1e6
-    report("cbfpy's plain call / our default step", min(them) / step, "≥ 1", f"{min(them):.1f} µs, {step:.1f} µs")
+    report(
+        "cbfpy's plain call / our default step",
+        min(them) / step,
+        "≥ 1",
+        f"{min(them):.1f} µs, {step:.1f} µs",
+    )
     batches = [lambda f=f: f(x, wishes).block_until_ready() for f in (batch, looped)]
     us, *them = race(lambda: mine.certify(x, wishes).action, *batches, repeats=50) * 1e3
     peers = min(them)
@@ -146,8 +174,12 @@ def against_cbfpy():
 def training_round():
     env = SafetyFilter(gym.make(ENV, max_episode_steps=1251), method="hocbf")
     actions = []
-    x = rollout(env, PIDTracker(env), 0, lambda info: actions.append(info["safety"]["action"])).state
-    data = Transitions.measure(SYSTEM, x[:-1], np.array(actions[1:], float), x[1:], np.full(1250, DT))
+    x = rollout(
+        env, PIDTracker(env), 0, lambda info: actions.append(info["safety"]["action"])
+    ).state
+    data = Transitions.measure(
+        SYSTEM, x[:-1], np.array(actions[1:], float), x[1:], np.full(1250, DT)
+    )
     is_unseen = np.arange(1250) // 10 % 5 == 2
     seen, unseen = data.select(~is_unseen), data.select(is_unseen)
 
@@ -156,21 +188,44 @@ def training_round():
         return np.mean([np.sqrt(np.mean(prediction_error(SYSTEM, m, unseen) ** 2)) for m in models])
 
     recipes = KNODE(), KNODE(optimizer="adam")
-    fast, paper = race(*(lambda k=k: train_round(SYSTEM, k, (), seen, 0) for k in recipes), repeats=5) * 1e3
-    report("training round: the paper's recipe / ours", paper / fast, "≥ 10", f"{paper:.0f} ms, {fast:.1f} ms")
+    fast, paper = (
+        race(*(lambda k=k: train_round(SYSTEM, k, (), seen, 0) for k in recipes), repeats=5) * 1e3
+    )
+    report(
+        "training round: the paper's recipe / ours",
+        paper / fast,
+        "≥ 10",
+        f"{paper:.0f} ms, {fast:.1f} ms",
+    )
     fast, paper = map(error, recipes)
-    report("its held-out error: ours / the paper's recipe", fast / paper, "≤ 1", f"{fast:.1e}, {paper:.1e}")
+    report(
+        "its held-out error: ours / the paper's recipe",
+        fast / paper,
+        "≤ 1",
+        f"{fast:.1e}, {paper:.1e}",
+    )
 
 
 def ppo_throughput(steps=10_240):
-    envs = [gym.wrappers.RescaleAction(env, np.float32(-1), np.float32(1)) for env in (gym.make(ENV), SafetyFilter(gym.make(ENV)))]
+    envs = [
+        gym.wrappers.RescaleAction(env, np.float32(-1), np.float32(1))
+        for env in (gym.make(ENV), SafetyFilter(gym.make(ENV)))
+    ]
     models = [PPO("MlpPolicy", env, seed=0, device="cpu") for env in envs]
     bare, filtered = steps / race(*(lambda m=m: m.learn(steps) for m in models), repeats=2)
-    report("PPO steps a second: filtered / unfiltered", filtered / bare, "≥ 0.7", f"{filtered:.0f}, {bare:.0f}")
+    report(
+        "PPO steps a second: filtered / unfiltered",
+        filtered / bare,
+        "≥ 0.7",
+        f"{filtered:.0f}, {bare:.0f}",
+    )
 
 
 def scaling():
-    for what, sizes in (("obstacles", [(10, 1), (100, 1)]), ("environments", [(10, 10), (10, 100)])):
+    for what, sizes in (
+        ("obstacles", [(10, 1), (100, 1)]),
+        ("environments", [(10, 10), (10, 100)]),
+    ):
         costs = []
         for spheres, plants in sizes:
             certifier = ours(spheres, "robust")
@@ -188,7 +243,10 @@ def start_up():
     )
     show_help = "from safegym_cbf.cli.main import main; main(['--help'])"
     commands = [[sys.executable, "-c", code] for code in (first_step, show_help)]
-    warm, helped = race(*(lambda c=c: subprocess.run(c, check=True, capture_output=True) for c in commands), repeats=3)
+    warm, helped = race(
+        *(lambda c=c: subprocess.run(c, check=True, capture_output=True) for c in commands),
+        repeats=3,
+    )
     report("warm start to the first step [s]", warm, "≤ 5", "")
     report("`safegym-cbf --help` [s]", helped, "≤ 1", "")
 

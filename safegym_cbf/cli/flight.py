@@ -17,7 +17,9 @@ from safegym_cbf.errors import InvalidInputError
 
 def _ask(summary: str) -> bool:
     try:
-        return input(f"{summary}\nIs everyone clear of the fence? Take off [y/N] ").strip().lower() in ("y", "yes")
+        return input(
+            f"{summary}\nIs everyone clear of the fence? Take off [y/N] "
+        ).strip().lower() in ("y", "yes")
     except EOFError:
         return False
 
@@ -66,11 +68,15 @@ def fly(
         output: the log to write; it must not exist. Default: a dated file in runs/.
     """
     if emulate == (uri is not None) or (fan and not emulate) or (mocap and emulate):
-        raise InvalidInputError("Give either --uri (with --mocap, if you use it) or --emulate (with --fan).")
+        raise InvalidInputError(
+            "Give either --uri (with --mocap, if you use it) or --emulate (with --fan)."
+        )
     steps = max(round(100 * checks.positive("--seconds", seconds)), 2)
     output = output or Path("runs") / time.strftime("flight_%Y%m%d_%H%M%S.csv")
     if output.exists():
-        raise InvalidInputError(f"{output} exists, and a flight cannot be repeated; choose another name.")
+        raise InvalidInputError(
+            f"{output} exists, and a flight cannot be repeated; choose another name."
+        )
 
     import gymnasium as gym
 
@@ -87,7 +93,9 @@ def fly(
     with ExitStack() as stack:
         for name in ("SIGTERM", "SIGHUP"):  # these should land the drone, as Ctrl-C does
             if number := getattr(signal, name, None):
-                stack.callback(signal.signal, number, signal.signal(number, signal.default_int_handler))
+                stack.callback(
+                    signal.signal, number, signal.signal(number, signal.default_int_handler)
+                )
         if emulate:
             uri = stack.enter_context(Emulator(fan=fan, mass=mass)).uri
         plant = gym.make(
@@ -127,7 +135,10 @@ def emulate(port: int = 19850, fan: bool = False, seed: int = 0, mass: float = 0
                 status = emulator.status()
                 if status.supervisor != shown:
                     shown = status.supervisor
-                    print(f"{status.time:7.1f} s  {shown} at {status.state[:3].round(2)} m", flush=True)
+                    print(
+                        f"{status.time:7.1f} s  {shown} at {status.state[:3].round(2)} m",
+                        flush=True,
+                    )
                 time.sleep(0.1)
         except KeyboardInterrupt:
             print("Stopped.")

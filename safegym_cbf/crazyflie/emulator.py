@@ -11,7 +11,17 @@ from safegym_cbf.child import Child
 from safegym_cbf.crazyflie.platform import MASS, START, acceleration_limits
 from safegym_cbf.errors import FlightError, InvalidInputError, import_extra
 
-FAULTS = ("link", "uplink", "telemetry", "estimator", "battery", "tumble", "shove", "mocap_frozen", "mocap_nan")
+FAULTS = (
+    "link",
+    "uplink",
+    "telemetry",
+    "estimator",
+    "battery",
+    "tumble",
+    "shove",
+    "mocap_frozen",
+    "mocap_nan",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +71,18 @@ class Emulator:
     ) -> None:
         import_extra("rotorpy", "sim")
         acceleration_limits(mass)
-        settings = {"fan": fan, "seed": checks.count("seed", seed, least=0), "mass": mass, "needs_mocap": needs_mocap}
+        settings = {
+            "fan": fan,
+            "seed": checks.count("seed", seed, least=0),
+            "mass": mass,
+            "needs_mocap": needs_mocap,
+        }
         settings["start"] = checks.finite("start", start, (2,))  # type: ignore[assignment]
-        self._boot = checks.count("port", port, least=0), checks.positive("latency", latency, or_zero=True), settings
+        self._boot = (
+            checks.count("port", port, least=0),
+            checks.positive("latency", latency, or_zero=True),
+            settings,
+        )
         self._child: Child | None = None
 
     def __enter__(self) -> Self:
@@ -72,7 +91,9 @@ class Emulator:
             self.uri = f"udp://127.0.0.1:{self._call('start', *self._boot)}"
         except (OSError, OverflowError) as error:
             self.__exit__()
-            raise FlightError(f"The emulator cannot start on port {self._boot[0]} ({error}); try another.") from error
+            raise FlightError(
+                f"The emulator cannot start on port {self._boot[0]} ({error}); try another."
+            ) from error
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -85,7 +106,9 @@ class Emulator:
 
     def _call(self, *request: Any) -> Any:
         if self._child is None:
-            raise FlightError("The emulator is not running; use it as `with Emulator() as emulator:`.")
+            raise FlightError(
+                "The emulator is not running; use it as `with Emulator() as emulator:`."
+            )
         return self._child.call(*request)
 
     def inject(self, fault: str, seconds: float = math.inf) -> None:

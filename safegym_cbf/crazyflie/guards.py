@@ -50,7 +50,9 @@ class EstimatorGuard:
         if window and t - window[-1][0] > _SLIP_WINDOW:
             window.clear()
         if window:
-            self._travelled = self._travelled + (t - window[-1][0]) * (self._velocity + estimate[3:]) / 2
+            self._travelled = (
+                self._travelled + (t - window[-1][0]) * (self._velocity + estimate[3:]) / 2
+            )
         self._velocity = estimate[3:]
         window.append((t, estimate[:3] - self._travelled))
         while t - window[0][0] > _SLIP_WINDOW:
@@ -95,7 +97,9 @@ class Guards:
         outside = np.maximum(self._low - sample.state[:3], sample.state[:3] - self._high)
         is_silent = now - min(sample.arrived, health.arrived) > STALE_AFTER
         is_unheard = now - link[0] > (STALE_AFTER - 0.02 if is_silent else _UNHEARD_AFTER)
-        if sample.uprightness < _LEAST_UPRIGHTNESS or health.status & (Status.TUMBLED | Status.CRASHED):
+        if sample.uprightness < _LEAST_UPRIGHTNESS or health.status & (
+            Status.TUMBLED | Status.CRASHED
+        ):
             return Alarm(Response.STOP, "tumble")
         if not health.status & Status.CAN_FLY:
             return Alarm(Response.STOP, "the drone's supervisor stopped the motors")
@@ -104,11 +108,16 @@ class Guards:
         if mocap is not None and now - mocap[0] > STALE_AFTER:
             return Alarm(Response.LAND_HERE, f"motion capture lost: {mocap[2]}")
         if link[1] or is_unheard:
-            cause = link[1] or ("nothing arrives" if is_silent else "our packets are blocked or dropped")
+            cause = link[1] or (
+                "nothing arrives" if is_silent else "our packets are blocked or dropped"
+            )
             return Alarm(Response.LAND, f"link lost: {cause}")
         if is_silent:
             return Alarm(Response.LAND, "stale telemetry")
-        if outside[: 3 if is_cruising else 2].max() > _FENCE_SLACK or sample.state[2] > self._high[2] + _FENCE_SLACK:
+        if (
+            outside[: 3 if is_cruising else 2].max() > _FENCE_SLACK
+            or sample.state[2] > self._high[2] + _FENCE_SLACK
+        ):
             return Alarm(Response.LAND, "left the fence")
         if now - self._charged_at > _LOW_FOR:
             return Alarm(Response.LAND, "low battery")

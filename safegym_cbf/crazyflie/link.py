@@ -53,8 +53,12 @@ class Link:
             self._connect(uri, timeout)
             threading.Thread(target=self._deliver, name="radio", daemon=True).start()
             self._subscribe("state", 10, [*_STATE, "stateEstimateZ.quat"], self._on_state)
-            self._subscribe("health", 50, ["pm.vbat", "supervisor.info", *_VARIANCES], self._on_health)
-            if not self.wait(lambda: hasattr(self, "sample") and hasattr(self, "health"), _REPLY_TIME):
+            self._subscribe(
+                "health", 50, ["pm.vbat", "supervisor.info", *_VARIANCES], self._on_health
+            )
+            if not self.wait(
+                lambda: hasattr(self, "sample") and hasattr(self, "health"), _REPLY_TIME
+            ):
                 raise FlightError("The drone connected, but sends no telemetry. Restart it.")
         except BaseException:
             self.close()
@@ -79,7 +83,9 @@ class Link:
             )
         self.echoed_at = time.monotonic()
 
-    def _subscribe(self, name: str, period_ms: int, variables: list[str], callback: Callable[..., None]) -> None:
+    def _subscribe(
+        self, name: str, period_ms: int, variables: list[str], callback: Callable[..., None]
+    ) -> None:
         # Up to nine variables fit one packet; with more, starting can overtake appending.
         block = self._library.log.LogConfig(name, period_ms)
         for variable in variables:
@@ -87,7 +93,9 @@ class Link:
         try:
             self.crazyflie.log.add_config(block)
         except KeyError as error:
-            raise FlightError(f"The firmware lacks a log variable ({error}); update it, with the Kalman estimator.") from error
+            raise FlightError(
+                f"The firmware lacks a log variable ({error}); update it, with the Kalman estimator."
+            ) from error
         block.data_received_cb.add_callback(callback)
         self._post(name, block.start)
 
@@ -95,17 +103,26 @@ class Link:
         self.echoed_at = time.monotonic()
 
     def _on_state(self, stamp: int, values: dict[str, int], _: object) -> None:
-        t = 0.0 if self._stamp is None else self.sample.t + (stamp - self._stamp) % _CLOCK_WRAP / 1000
+        t = (
+            0.0
+            if self._stamp is None
+            else self.sample.t + (stamp - self._stamp) % _CLOCK_WRAP / 1000
+        )
         x, y, z, w = self._expand(values["stateEstimateZ.quat"]).tolist()
         state = np.array([values[name] for name in _STATE]) / 1000
         yaw = math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))
         with self._news:
-            self._stamp, self.sample = stamp, Sample(time.monotonic(), t, state, 1 - 2 * (x * x + y * y), yaw)
+            self._stamp, self.sample = (
+                stamp,
+                Sample(time.monotonic(), t, state, 1 - 2 * (x * x + y * y), yaw),
+            )
             self._news.notify_all()
 
     def _on_health(self, _: int, values: dict[str, Any], __: object) -> None:
         variance = float(np.max([values[name] for name in _VARIANCES]))
-        self.health = Health(time.monotonic(), values["pm.vbat"], Status(values["supervisor.info"] & 255), variance)
+        self.health = Health(
+            time.monotonic(), values["pm.vbat"], Status(values["supervisor.info"] & 255), variance
+        )
 
     def wait(self, condition: Callable[[], Any], timeout: float) -> bool:
         """Wait until `condition` holds, looking at each new sample; False after `timeout` seconds."""
@@ -123,9 +140,13 @@ class Link:
         parameters.add_update_callback(group, key, confirm)
         try:
             if self.error or parameters.toc.get_element_by_complete_name(name) is None:
-                raise FlightError(f"Cannot set {name}: {self.error or 'the firmware lacks it; update it'}.")
+                raise FlightError(
+                    f"Cannot set {name}: {self.error or 'the firmware lacks it; update it'}."
+                )
             parameters.set_value(name, value)
-            if not math.isclose(confirmed := float(replies.get(timeout=_REPLY_TIME)), value, rel_tol=1e-6):
+            if not math.isclose(
+                confirmed := float(replies.get(timeout=_REPLY_TIME)), value, rel_tol=1e-6
+            ):
                 raise FlightError(f"The drone holds {name} = {confirmed}, not {value}.")
         except queue.Empty:
             raise FlightError(f"The drone did not confirm {name}; check the radio link.") from None
@@ -150,7 +171,10 @@ class Link:
         """Stream a full-state setpoint."""
         vectors = np.clip(setpoint[:3], -_LARGEST, _LARGEST).tolist()
         heading = [0.0, 0.0, math.sin(setpoint.yaw / 2), math.cos(setpoint.yaw / 2)]
-        self._post("setpoint", lambda: self.crazyflie.commander.send_full_state_setpoint(*vectors, heading, 0, 0, 0))
+        self._post(
+            "setpoint",
+            lambda: self.crazyflie.commander.send_full_state_setpoint(*vectors, heading, 0, 0, 0),
+        )
 
     def send_level_thrust(self, command: int) -> None:
         """Stream a level attitude and a bare thrust, which need no position estimate."""
@@ -162,7 +186,11 @@ class Link:
 
     def send_pose(self, pose: np.ndarray) -> None:
         """Forward a position, or a position and a quaternion, to the onboard estimator."""
-        send = self.crazyflie.extpos.send_extpos if pose.size == 3 else self.crazyflie.extpos.send_extpose
+        send = (
+            self.crazyflie.extpos.send_extpos
+            if pose.size == 3
+            else self.crazyflie.extpos.send_extpose
+        )
         self._post("pose", lambda: send(*pose.tolist()))
 
     def arm(self) -> None:

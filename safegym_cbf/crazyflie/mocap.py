@@ -78,7 +78,9 @@ class MocapFeed:
             raise ValueError("the body is not seen")
         pose = np.array(frame, float)
         if pose.shape not in ((3,), (7,)):
-            raise ValueError(f"a frame must be (x, y, z) or (x, y, z, qx, qy, qz, qw), not shape {pose.shape}")
+            raise ValueError(
+                f"a frame must be (x, y, z) or (x, y, z, qx, qy, qz, qw), not shape {pose.shape}"
+            )
         if not (np.abs(pose) < 32).all():
             raise ValueError("the position is NaN, or is not in metres")
         if self.is_moving and (pose[:3] == self.latest[1]).all():

@@ -96,10 +96,14 @@ class Pilot:
                 self._stop()
             elif alarm.response == Response.SINK:
                 # Neither height may be right, so there is time for the greater, at half the pace.
-                height = np.nanmax([self._link.sample.state[2], self._mocap.latest[1][2] if self._mocap else 0])
+                height = np.nanmax(
+                    [self._link.sample.state[2], self._mocap.latest[1][2] if self._mocap else 0]
+                )
                 drop = min(max(height - self._ground, 0.7), 2.0)
                 self._mode = "sink"
-                self._deadline = time.monotonic() + math.sqrt(4 * drop / ((1 - _SINK_THRUST) * GRAVITY))
+                self._deadline = time.monotonic() + math.sqrt(
+                    4 * drop / ((1 - _SINK_THRUST) * GRAVITY)
+                )
             else:
                 points = self._retreat()[: 2 if alarm.response == Response.LAND else 1]
                 self._follow([*points, np.r_[points[-1][:2], self._ground - _BELOW_GROUND]])
@@ -131,20 +135,29 @@ class Pilot:
                 try:
                     self._tick(time.monotonic())
                 except Exception as error:  # nothing may leave the drone without a pilot
-                    self.respond(Alarm(Response.STOP if self._mode == "sink" else Response.SINK, f"pilot failed: {error!r}"))
+                    self.respond(
+                        Alarm(
+                            Response.STOP if self._mode == "sink" else Response.SINK,
+                            f"pilot failed: {error!r}",
+                        )
+                    )
 
     def _tick(self, now: float) -> None:
         link, mocap = self._link, self._mocap
         if self._mode == "stopped":
             link.send_stop()
-            has_idled = now > self._deadline - _IDLE_WAIT + 0.2 and not link.health.status & Status.FLYING
+            has_idled = (
+                now > self._deadline - _IDLE_WAIT + 0.2 and not link.health.status & Status.FLYING
+            )
             if has_idled or now > self._deadline:
                 self._is_down.set()
             return
         if mocap:
             mocap.is_moving = link.sample.state[2] > self._ground + 0.05
         frame = (*mocap.latest, mocap.problem) if mocap else None
-        if alarm := self._guards.check(now, link.sample, link.health, (link.echoed_at, link.error), frame, self._is_cruising):
+        if alarm := self._guards.check(
+            now, link.sample, link.health, (link.echoed_at, link.error), frame, self._is_cruising
+        ):
             self.respond(alarm)
         if now > self._deadline:
             if self.alarm:

@@ -15,6 +15,10 @@ MOTOR_THRUST = 0.12  # N, at full command
 FULL_COMMAND = 65535
 # From a measurement on board to the command that answers it, in the emulator [s].
 ROUND_TRIP = 0.015
+# The attitude loop's time constant is its rate gain over twice its angle gain [s].
+ATTITUDE_LAG = 0.14
+_SMOOTHING = 0.4  # of the way in each step: a time constant of 20 ms
+_LARGEST_CHANGE = np.array([0.2, 0.2, np.inf])  # m/s² in a step
 
 
 class Status(enum.IntFlag):
@@ -39,13 +43,23 @@ class Setpoint(NamedTuple):
     yaw: float = 0.0
 
 
-def accelerate(state: np.ndarray, action: np.ndarray, yaw: float = 0.0) -> Setpoint:
-    """A setpoint that asks for the acceleration `action` and nothing else.
+class Accelerator:
+    """Turns each action into a setpoint that asks for that acceleration and nothing else.
 
     The onboard controller adds feedback on position and velocity. Placing both where the drone
-    will be when the setpoint arrives leaves that feedback near zero.
+    will be when the setpoint arrives leaves that feedback near zero. Actions are smoothed first:
+    sideways chatter saturates the attitude loop, which then takes its thrust from the lift.
     """
-    return Setpoint(state[:3] + ROUND_TRIP * state[3:], state[3:] + ROUND_TRIP * action, action, yaw)
+
+    def __init__(self) -> None:
+        self._smoothed = np.zeros(3)
+
+    def setpoint(self, state: np.ndarray, action: np.ndarray, yaw: float = 0.0) -> Setpoint:
+        """The setpoint for one 10 ms step."""
+        change = np.clip(_SMOOTHING * (action - self._smoothed), -_LARGEST_CHANGE, _LARGEST_CHANGE)
+        smoothed = self._smoothed = self._smoothed + change
+        position, velocity = state[:3] + ROUND_TRIP * state[3:], state[3:] + ROUND_TRIP * smoothed
+        return Setpoint(position, velocity, smoothed, yaw)
 
 
 def acceleration_limits(mass: float) -> np.ndarray:
@@ -57,4 +71,4 @@ def acceleration_limits(mass: float) -> np.ndarray:
         )
     vertical = min(0.53 * (most - GRAVITY), 3.0)
     sideways = np.sqrt(((0.97 * most) ** 2 - (GRAVITY + vertical) ** 2) / 2)
-    return np.array([min(sideways, 3.0)] * 2 + [vertical]).round(1)
+    return np.array([min(sideways, 2.5)] * 2 + [vertical]).round(1)

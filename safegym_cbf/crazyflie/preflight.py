@@ -16,7 +16,9 @@ _STEADY_FOR, _PATIENCE = 0.5, 5.0
 
 def prepare(link: Link, mocap: MocapFeed | None, mass: float) -> None:
     """Select the only controller that follows accelerations, set the mass, and restart the estimator."""
-    if link.health.status & Status.FLYING and not link.wait(lambda: not link.health.status & Status.FLYING, 3):
+    if link.health.status & Status.FLYING and not link.wait(
+        lambda: not link.health.status & Status.FLYING, 3
+    ):
         raise FlightError("The drone says that it is flying. Land it and restart it.")
     check_health(link)
     link.set_parameter("stabilizer.controller", _MELLINGER)
@@ -39,10 +41,17 @@ def prepare(link: Link, mocap: MocapFeed | None, mass: float) -> None:
 def check_health(link: Link) -> None:
     """Refuse a drone that is locked, crashed, tilted or low on charge."""
     health = link.health
-    if health.status & (Status.LOCKED | Status.CRASHED | Status.TUMBLED) or link.sample.uprightness < 0.95:
-        raise FlightError("The drone is locked, has crashed or is not level. Set it upright and restart it.")
+    if (
+        health.status & (Status.LOCKED | Status.CRASHED | Status.TUMBLED)
+        or link.sample.uprightness < 0.95
+    ):
+        raise FlightError(
+            "The drone is locked, has crashed or is not level. Set it upright and restart it."
+        )
     if not health.voltage >= _LEAST_VOLTAGE:
-        raise FlightError(f"The battery has {health.voltage:.2f} V; charge it to at least {_LEAST_VOLTAGE} V.")
+        raise FlightError(
+            f"The battery has {health.voltage:.2f} V; charge it to at least {_LEAST_VOLTAGE} V."
+        )
 
 
 def estimator_doubt(link: Link, mocap: MocapFeed | None) -> str:
@@ -65,5 +74,9 @@ def arm(link: Link) -> None:
     """Arm, and wait until the supervisor lets the drone fly."""
     link.arm()
     asked_at = time.monotonic()
-    if not link.wait(lambda: link.health.arrived > asked_at + 0.1 and link.health.status & Status.CAN_FLY, 3.0):
-        raise FlightError(f"The drone refuses to arm (supervisor: {link.health.status!r}). Restart it.")
+    if not link.wait(
+        lambda: link.health.arrived > asked_at + 0.1 and link.health.status & Status.CAN_FLY, 3.0
+    ):
+        raise FlightError(
+            f"The drone refuses to arm (supervisor: {link.health.status!r}). Restart it."
+        )

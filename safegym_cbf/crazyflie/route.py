@@ -15,16 +15,22 @@ class Route:
     def __init__(self, points: list[np.ndarray], yaw: float, began: float) -> None:
         self.points, self._yaw, self._began = np.array(points), yaw, began
         lengths = np.linalg.norm(np.diff(self.points, axis=0), axis=1)
-        self._durations = math.pi / 2 * np.maximum(lengths / _SPEED, np.sqrt(2 * lengths / _ACCELERATION))
+        self._durations = (
+            math.pi / 2 * np.maximum(lengths / _SPEED, np.sqrt(2 * lengths / _ACCELERATION))
+        )
         self.ends_at = began + float(self._durations.sum())
 
     def at(self, now: float) -> Setpoint:
         """The setpoint at a time; after the end, a hover on the last point."""
         elapsed = max(now - self._began, 0.0)
-        for start, end, duration in zip(self.points, self.points[1:], self._durations, strict=False):
+        for start, end, duration in zip(
+            self.points, self.points[1:], self._durations, strict=False
+        ):
             if elapsed < duration:
                 rate, half = math.pi / duration, (end - start) / 2
                 cos, sin = math.cos(rate * elapsed), math.sin(rate * elapsed)
-                return Setpoint(start + half * (1 - cos), half * rate * sin, half * rate**2 * cos, self._yaw)
+                return Setpoint(
+                    start + half * (1 - cos), half * rate * sin, half * rate**2 * cos, self._yaw
+                )
             elapsed -= duration
         return Setpoint(self.points[-1], np.zeros(3), np.zeros(3), self._yaw)

@@ -14,7 +14,7 @@ from safegym_cbf.crazyflie.guards import Alarm, Guards, Response
 from safegym_cbf.crazyflie.link import Link
 from safegym_cbf.crazyflie.mocap import MocapFeed
 from safegym_cbf.crazyflie.pilot import STALL_AFTER, Pilot
-from safegym_cbf.crazyflie.platform import MASS, accelerate
+from safegym_cbf.crazyflie.platform import MASS, Accelerator
 from safegym_cbf.envs.drone_task import CENTER, DroneEnv
 from safegym_cbf.envs.interface import DT
 from safegym_cbf.envs.refuges import Refuges
@@ -62,11 +62,15 @@ class CrazyflieRealEnv(DroneEnv):
     ) -> None:
         import_extra("cflib", "crazyflie")
         if not isinstance(uri, str) or "://" not in uri:
-            raise InvalidInputError(f"Pass the drone's address, as in uri='radio://0/80/2M/E7E7E7E7E7', not {uri!r}.")
+            raise InvalidInputError(
+                f"Pass the drone's address, as in uri='radio://0/80/2M/E7E7E7E7E7', not {uri!r}."
+            )
         if mocap is not None and not callable(mocap):
             raise InvalidInputError(f"mocap must be a MotionCapture or a function, not {mocap!r}.")
         if render_mode == "human":
-            raise InvalidInputError("Drawing a window would stall the flight; use render_mode='rgb_array', or the log.")
+            raise InvalidInputError(
+                "Drawing a window would stall the flight; use render_mode='rgb_array', or the log."
+            )
         super().__init__(mass, obstacles, fence, reference, render_mode, background=True)
         self._uri, self._source, self._confirm = uri, mocap, confirm
         self._timeout = checks.positive("timeout", timeout)
@@ -78,7 +82,9 @@ class CrazyflieRealEnv(DroneEnv):
         self._pilot: Pilot | None = None
         self.guard = ""
 
-    def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[Any, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict | None = None
+    ) -> tuple[Any, dict[str, Any]]:
         """Connect, check, arm and take off; or, in the air, settle into a hover."""
         super().reset(seed=seed)
         try:
@@ -88,14 +94,23 @@ class CrazyflieRealEnv(DroneEnv):
             link, pilot = self._link, self._pilot
             assert link is not None and pilot is not None
             pilot.hover()
-            if not link.wait(lambda: pilot.alarm or pilot.is_settled(), _SETTLING_TIME) or pilot.alarm:
-                reason = pilot.alarm.reason if pilot.alarm else "it does not hold its position; check the mass"
-                raise FlightError(f"The drone did not reach a steady hover, and was brought down: {reason}.")
+            if (
+                not link.wait(lambda: pilot.alarm or pilot.is_settled(), _SETTLING_TIME)
+                or pilot.alarm
+            ):
+                reason = (
+                    pilot.alarm.reason
+                    if pilot.alarm
+                    else "it does not hold its position; check the mass"
+                )
+                raise FlightError(
+                    f"The drone did not reach a steady hover, and was brought down: {reason}."
+                )
         except BaseException as error:
             self._land(f"reset failed: {type(error).__name__}")
             raise
         self._sample, self.guard, self.last_action = link.sample, "", np.zeros(3)
-        self._began = self._sample.t
+        self._began, self._accelerator = self._sample.t, Accelerator()
         observation, _, info = self._read(DT, is_overridden=False)
         return observation, info
 
@@ -134,16 +149,30 @@ class CrazyflieRealEnv(DroneEnv):
         is_late = time.monotonic() - before.arrived > STALL_AFTER
         if is_late:
             pilot.hover()
-        is_sent = not is_late and pilot.command(accelerate(latest.state, action, pilot.yaw))
+        is_sent = not is_late and pilot.command(
+            self._accelerator.setpoint(latest.state, action, pilot.yaw)
+        )
         limit = time.monotonic() + 1.0
         while not (link.wait(lambda: link.sample is not latest, DT) or pilot.alarm):
             if time.monotonic() > limit:
                 pilot.respond(Alarm(Response.LAND, "stale telemetry"))
         is_flown = is_sent and pilot.obeys_policy
         self._sample, self.last_action = link.sample, action if is_sent else np.zeros(3)
+        if not is_flown:
+            self._accelerator = Accelerator()
         alarm = pilot.alarm
-        self.guard = alarm.reason if alarm else "" if is_flown else "policy stalled" if is_late else "late telemetry"
-        observation, reward, info = self._read(max(self._sample.t - before.t, DT / 10), not is_flown)
+        self.guard = (
+            alarm.reason
+            if alarm
+            else ""
+            if is_flown
+            else "policy stalled"
+            if is_late
+            else "late telemetry"
+        )
+        observation, reward, info = self._read(
+            max(self._sample.t - before.t, DT / 10), not is_flown
+        )
         return observation, reward, alarm is not None, False, info
 
     def _read(self, dt: float, is_overridden: bool) -> tuple[np.ndarray, float, dict[str, Any]]:
@@ -154,7 +183,12 @@ class CrazyflieRealEnv(DroneEnv):
                 self.true_state[:3] = position + age * self.true_state[3:]
         observation, reward, info = self._report(self.true_state)
         assert self._link is not None
-        flight = {"dt": dt, "guard": self.guard, "overridden": is_overridden, "battery": self._link.health.voltage}
+        flight = {
+            "dt": dt,
+            "guard": self.guard,
+            "overridden": is_overridden,
+            "battery": self._link.health.voltage,
+        }
         return observation, reward, info | flight
 
     def _land(self, reason: str) -> None:

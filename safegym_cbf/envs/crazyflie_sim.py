@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from safegym_cbf import checks
-from safegym_cbf.crazyflie.platform import MASS, Setpoint, accelerate
+from safegym_cbf.crazyflie.platform import MASS, Accelerator, Setpoint
 from safegym_cbf.crazyflie.virtual.quadrotor import Quadrotor, quantise
 from safegym_cbf.envs.drone_task import DroneEnv
 from safegym_cbf.envs.interface import DT
@@ -51,21 +51,28 @@ class CrazyflieSimEnv(DroneEnv):
         super().__init__(mass, obstacles, fence, reference, render_mode)
         self._has_fan = fan
 
-    def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[Any, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict | None = None
+    ) -> tuple[Any, dict[str, Any]]:
         """Start an episode."""
         super().reset(seed=seed)
-        self._drone = Quadrotor(self._mass, self._task.begin(0, self.np_random), self._has_fan, self.np_random)
+        self._drone = Quadrotor(
+            self._mass, self._task.begin(0, self.np_random), self._has_fan, self.np_random
+        )
         self._drone.controller.mass = self._mass
         self._steps, self.time, self.last_action = 0, 0.0, np.zeros(3)
         self.true_state, self._measured = self._drone.state, quantise(self._drone.estimate)
-        self._in_transit = accelerate(self._measured, self.last_action)
+        self._accelerator = Accelerator()
+        self._in_transit = self._accelerator.setpoint(self._measured, self.last_action)
         observation, _, info = self._report(self._measured)
         return observation, info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Send `action`. It arrives 10 ms later, and the state reported is 5 ms old."""
-        self.last_action = checks.finite("The action", action, (3,)).clip(-self._limits, self._limits)
-        sent = quantise(np.array(accelerate(self._measured, self.last_action)[:3]))
+        self.last_action = checks.finite("The action", action, (3,)).clip(
+            -self._limits, self._limits
+        )
+        sent = quantise(np.array(self._accelerator.setpoint(self._measured, self.last_action)[:3]))
         arrived, self._in_transit = self._in_transit, Setpoint(sent[0], sent[1], sent[2])
         self._drone.track(arrived)
         self._measured = quantise(self._drone.estimate)

@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from safegym_cbf.crazyflie.platform import START, acceleration_limits
+from safegym_cbf.crazyflie.platform import ATTITUDE_LAG, START, acceleration_limits
 from safegym_cbf.envs import interface
 from safegym_cbf.envs.arena import Arena
 from safegym_cbf.envs.rendering import TopView
@@ -42,7 +42,9 @@ class DroneEnv(gym.Env):
         self._task = Tracking(CENTER, 0.8, (*START, CENTER[2]), reference)
         self.action_space = gym.spaces.Box(-self._limits, self._limits)
         self.observation_space = interface.observation_space()
-        self.safety_defaults = interface.safety_defaults(self.arena, width=64, **filter_settings)
+        # The paper's flights had 64 units, and a training round took 1.33 s.
+        filter_settings |= {"width": 64, "interval": 1.33, "lag": ATTITUDE_LAG}
+        self.safety_defaults = interface.safety_defaults(self.arena, **filter_settings)
         self.render_mode, self._view = render_mode, TopView(self.arena, render_mode)
         self.time, self.last_action, self.true_state = 0.0, np.zeros(3), np.zeros(6)
 
@@ -51,7 +53,11 @@ class DroneEnv(gym.Env):
         reference = self._task.reference(t)
         observations, info = interface.describe(self.arena, t, true, measured[None], reference)
         self._view.follow(self.time, self.true_state, reference[0])
-        return observations[0], self._task.score(true[:, :3], reference)[0].item(), interface.first_row(info)
+        return (
+            observations[0],
+            self._task.score(true[:, :3], reference)[0].item(),
+            interface.first_row(info),
+        )
 
     def render(self) -> Any:
         """A top view."""

@@ -17,14 +17,18 @@ class Refuges:
         self._arena = arena
         self.low, self.high = (arena.fence.parameters[side] for side in ("low", "high"))
         if arena.fence.axes != (0, 1, 2) or np.abs([self.low, self.high]).max() > 30:
-            raise InvalidInputError("A real flight needs a fence on x, y and z, within 30 m of the origin.")
+            raise InvalidInputError(
+                "A real flight needs a fence on x, y and z, within 30 m of the origin."
+            )
         inset = np.minimum(_CLEARANCE, (self.high - self.low) / 2)
         self._heights = self.low[2] + inset[2], self.high[2] - inset[2]
         lines = np.linspace((self.low + inset)[:2], (self.high - inset)[:2], _GRID).T
         grid = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2)
         self._spots = grid[self._clearance(grid) > _CLEARANCE]
         if not len(self._spots):
-            raise InvalidInputError(f"No spot in the fence is {_CLEARANCE} m clear of the obstacles; widen the fence.")
+            raise InvalidInputError(
+                f"No spot in the fence is {_CLEARANCE} m clear of the obstacles; widen the fence."
+            )
 
     def _clearance(self, spots: np.ndarray) -> np.ndarray:
         """The least distance to an obstacle of the column above each spot."""

@@ -86,6 +86,12 @@ def slot_of(state: ActuatorState, plant: int, steps_ago: int) -> int:
 
 
 @kernel
+def slowness_of(state: ActuatorState, plant: int, dt: float) -> float:
+    """The lag plus the delay [s]."""
+    return state.estimate[plant, LAG] + state.estimate[plant, DELAY] * dt
+
+
+@kernel
 def follow(state: ActuatorState, plant: int, output: Vector, steps_ago: int, dt: float) -> None:
     """Move `output` by one step towards an earlier command."""
     command = state.commands[plant, slot_of(state, plant, steps_ago)]

@@ -18,7 +18,9 @@ class BackgroundWorker:
         self._jobs: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._results: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self.is_busy = False
-        threading.Thread(target=_relay, args=(self.child, self._jobs, self._results), daemon=True).start()
+        threading.Thread(
+            target=_relay, args=(self.child, self._jobs, self._results), daemon=True
+        ).start()
         self.close = weakref.finalize(self, _stop, self.child, self._jobs)
 
     def submit(self, *job: Any) -> None:

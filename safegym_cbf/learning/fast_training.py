@@ -38,11 +38,13 @@ def fit_network(
     steps: int,
     rng: np.random.Generator,
     decay: float = 1e-3,
+    correlation: float = 1.0,
 ) -> Network:
     """Minimise the mean of dt² ‖d̂(state) − target‖², plus `l2` times the squared output weights.
 
     The hidden layer begins as that of `start`, where there is one. `decay` pulls it towards
-    zero, which makes the function smoother.
+    zero, which makes the function smoother. The errors of `correlation` successive samples count
+    as one when the ridge is matched to the noise.
     """
     center, spread = input_scaling(states)
     inputs = np.c_[(states - center) / spread, np.ones(len(states))]
@@ -59,7 +61,7 @@ def fit_network(
     weights = (dt**2 / (dt**2).sum())[:, None]
     # Threads cost more than they save on matrices this small, and would change the rounding.
     with _thread_pools().limit(limits=1, user_api="blas"):
-        output = _descend(inputs, targets, weights, hidden, l2, steps, decay)
+        output = _descend(inputs, targets, weights, hidden, l2, steps, decay, correlation)
     hidden_weight = hidden[:-1].T / spread
     return Network(
         hidden_weight, hidden[-1] - hidden_weight @ center, output[:-1].T.copy(), output[-1]
@@ -74,6 +76,7 @@ def _descend(
     l2: float,
     steps: int,
     decay: float,
+    correlation: float,
 ) -> np.ndarray:
     """Improve `hidden` in place, and return the output layer that suits it."""
     width = hidden.shape[1]
@@ -88,7 +91,9 @@ def _descend(
         if step == 0:
             # Noise calls for a stronger prior on the weights: noise / (samples · signal).
             misfit = (weights * (output.T @ features - wanted) ** 2).sum()
-            ridge *= 1 + misfit / (len(inputs) * (weights * wanted**2).sum() + 1e-300) / l2
+            ridge *= (
+                1 + correlation * misfit / (len(inputs) * (weights * wanted**2).sum() + 1e-300) / l2
+            )
             continue
         if step > steps:
             break

@@ -32,6 +32,8 @@ _TRUST_MEMORY = 20.0  # in steps on which the network said much, for each plant
 _TRUST_SIGMAS = 1.0
 # A fast tracker must beat its own noise by this share again, or chance would often choose it.
 _CAUTION = 0.5
+# Bandwidth times the actuator's lag plus delay. Faster trackers only make the loop ring.
+_FASTEST = 3.0
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class ObserverState(NamedTuple):
     enabled: int
     forgetting: float
     repayment: float  # the share of the debt that is made good in each step
-    gains: Matrix  # rows α, β, κ and the noise gain; a column for each tracker
+    gains: Matrix  # rows α, β, κ, noise gain and bandwidth [rad/step]; a column for each tracker
     tracks: Tesseract
     loss: Cube
     weights: Vector
@@ -80,6 +82,11 @@ def _noise_gain(poles: np.ndarray) -> float:
     return float(np.mean(np.abs(((z - 1) / (z - poles)).prod(axis=1)) ** 2))
 
 
+def _bandwidth(poles: np.ndarray) -> float:
+    """How fast the tracker's disturbance moves; one with a single pole has no disturbance."""
+    return float(np.abs(np.log(poles + 0.1 * (poles == 0) + 0j)).max()) if len(poles) > 1 else 0.0
+
+
 @cache
 def _bank(slowest: float) -> np.ndarray:
     """Butterworth trackers, as steady-state Kalman filters are, from `slowest` [rad/step] up."""
@@ -90,7 +97,9 @@ def _bank(slowest: float) -> np.ndarray:
     poles = [np.zeros(3), np.zeros(2), np.array([0.5]), np.array([0.9])]
     poles += [np.exp(-speed * ramp) for speed in np.geomspace(slowest, 0.8, 7)]
     poles += [np.exp(-speed * step) for speed in np.geomspace(slowest, 0.8, 5)]
-    return np.array([[*_tracker_gains(group), _noise_gain(group)] for group in poles]).T.copy()
+    return np.array(
+        [[*_tracker_gains(group), _noise_gain(group), _bandwidth(group)] for group in poles]
+    ).T.copy()
 
 
 def allocate_observer(
@@ -180,10 +189,12 @@ def update_observer(
     noise: Vector,
     dt: float,
     period: float,
+    slowness: float,
 ) -> None:
     """Take one step's measured residual, and what the network said it would be.
 
     `noise` is the sensor's standard deviation on each state; zero while it is unknown.
+    `slowness` is the actuator's lag plus delay [s].
     """
     size, gains, weights = state.weights.size, state.gains, state.weights
     per_step = 1.0 / max(dt, period)  # a short step is mostly noise, so it earns no larger gain
@@ -209,6 +220,7 @@ def update_observer(
         best, caution = math.inf, _CAUTION * noise[row] ** 2
         for k in range(size):
             weights[k] = loss[k] + caution * (gains[3, k] - 1.0)
+            weights[k] += 1e100 if gains[4, k] * slowness > _FASTEST * period else 0.0
             best = min(best, weights[k])
         trust, total, level, slope = state.trust[row], 0.0, 0.0, 0.0
         for k in range(size):

@@ -9,6 +9,7 @@ from safegym_cbf.learning.queue import Transitions
 from safegym_cbf.model.systems import ControlAffine
 
 _ADAM_STEPS = 12
+_CORRELATION = 30  # steps; turbulence and estimators err the same way for about this long
 
 
 def train_round(
@@ -31,9 +32,9 @@ def train_round(
             newest = ode_training.fit_network(system, data, older, knode.width, l2, rng)
         else:
             start, l2 = members[-1] if members else None, knode.l2 or fast_training.DEFAULT_L2
-            newest = fast_training.fit_network(
-                data.midpoint, targets, data.dt, start, knode.width, l2, _ADAM_STEPS, rng
-            )
+            problem = data.midpoint, targets, data.dt, start, knode.width, l2, _ADAM_STEPS, rng
+            correlation = max(_CORRELATION / knode.stride, 1)
+            newest = fast_training.fit_network(*problem, correlation=correlation)
         error = np.mean((newest(data.midpoint) - targets) ** 2)
     if not (newest.is_finite() and error <= 100 * np.mean(targets**2) + 1):
         raise FloatingPointError("training diverged")

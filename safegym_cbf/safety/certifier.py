@@ -54,7 +54,7 @@ class Certifier:
         solver: a qpsolvers back end for every QP. Default: the compiled method, then ProxQP.
         risk, max_disturbance: shorthand for the fields of `Margin`.
         lag, delay: shorthand for the fields of `Actuator`.
-        width, background, frozen: shorthand for the fields of `KNODE`.
+        width, interval, background, frozen: shorthand for the fields of `KNODE`.
 
     >>> from safegym_cbf import DoubleIntegrator, Fence
     >>> walls = [Fence([-1], [1])]
@@ -80,13 +80,14 @@ class Certifier:
         lag: float | None = None,
         delay: float | None = None,
         width: int | None = None,
+        interval: float | None = None,
         background: bool | None = None,
         frozen: bool | None = None,
     ) -> None:
         self.dt = checks.positive("dt", dt)
         self.method = resolve_method(
             method, self.dt, risk=risk, max_disturbance=max_disturbance, lag=lag, delay=delay,
-            width=width, background=background, frozen=frozen,
+            width=width, interval=interval, background=background, frozen=frozen,
         )  # fmt: skip
         self._constraints = ConstraintSet(system, barriers, gains, self.method.has_residual)
         self.system, self.barriers = system, self._constraints.barriers

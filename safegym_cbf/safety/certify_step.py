@@ -8,7 +8,7 @@ from numba import types
 
 from safegym_cbf import jit
 from safegym_cbf.jit import kernel
-from safegym_cbf.learning.actuator import DELAY, LAG
+from safegym_cbf.learning.actuator import slowness_of
 from safegym_cbf.model.constraints import evaluate_values, input_reach
 from safegym_cbf.packing import PACKED, Matrix, Vector, unpacker
 from safegym_cbf.safety.assembly import assemble, estimator_margin, note_offer
@@ -42,7 +42,7 @@ def _fill_margins(ws: Workspace, plant: int) -> None:
         reach = input_reach(ws.model, i, ws.authority)
         if reach > 0.0:
             blindness = max(blindness, ws.screen.noise[plant, i] / reach)
-    slowness = ws.actuator.estimate[plant, LAG] + ws.actuator.estimate[plant, DELAY] * ws.dt
+    slowness = slowness_of(ws.actuator, plant, ws.dt)
     tighten(ws.margin, ws.model, plant, ws.authority, ws.dt, slowness, min(blindness, 10 * ws.dt))
 
 

@@ -17,7 +17,7 @@ METHODS = ("robust", "observer", "node", "acbf", "hocbf")
 _SETTINGS = {
     "margin": (Margin, ("risk", "max_disturbance")),
     "actuator": (Actuator, ("lag", "delay")),
-    "learner": (KNODE, ("width", "background", "frozen")),
+    "learner": (KNODE, ("width", "interval", "background", "frozen")),
 }
 
 

@@ -8,7 +8,7 @@ from numba import types
 
 from safegym_cbf import jit
 from safegym_cbf.jit import kernel
-from safegym_cbf.learning.actuator import record_command, slot_of
+from safegym_cbf.learning.actuator import record_command, slot_of, slowness_of
 from safegym_cbf.learning.identification import RECENT, identify
 from safegym_cbf.learning.network import evaluate_network
 from safegym_cbf.learning.observer import absorb, reseed, update_observer
@@ -117,9 +117,8 @@ def _observe(ws: Workspace, plant: int, x: Vector, u: Vector, x_next: Vector, dt
             ws.residual[i] -= ws.estimate[i]
             ws.midpoints[plant, 0, i] = ws.midpoints[plant, 1, i]
             ws.midpoints[plant, 1, i] = ws.point[i]
-        update_observer(
-            ws.observer, plant, ws.residual, ws.network.jet, ws.screen.noise[plant], dt, ws.dt
-        )
+        noise, slowness = ws.screen.noise[plant], slowness_of(actuator, plant, ws.dt)
+        update_observer(ws.observer, plant, ws.residual, ws.network.jet, noise, dt, ws.dt, slowness)
     if ws.margin.enabled:
         evaluate_values(ws.model, x_next, start, dt)
         calibrate(

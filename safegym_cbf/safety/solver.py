@@ -23,19 +23,25 @@ def check_solver(name: str) -> None:
         )
 
 
-def _by_qpsolvers(wish: np.ndarray, rows: np.ndarray, levels: np.ndarray, solver: str) -> np.ndarray | None:
+def _by_qpsolvers(
+    wish: np.ndarray, rows: np.ndarray, levels: np.ndarray, solver: str
+) -> np.ndarray | None:
     import qpsolvers
 
     options: dict[str, Any] = _PROXQP if solver == "proxqp" else {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            return qpsolvers.solve_qp(np.eye(len(wish)), -wish, -rows, levels, solver=solver, **options)
+            return qpsolvers.solve_qp(
+                np.eye(len(wish)), -wish, -rows, levels, solver=solver, **options
+            )
         except (qpsolvers.QPError, ValueError):
             return None
 
 
-def _by_least_squares(wish: np.ndarray, rows: np.ndarray, levels: np.ndarray, solver: str) -> np.ndarray | None:
+def _by_least_squares(
+    wish: np.ndarray, rows: np.ndarray, levels: np.ndarray, solver: str
+) -> np.ndarray | None:
     """Lawson and Hanson's least-distance method. ProxQP calls about 3 % of feasible QPs infeasible."""
     from scipy.optimize import nnls
 
@@ -49,13 +55,18 @@ def _by_least_squares(wish: np.ndarray, rows: np.ndarray, levels: np.ndarray, so
     return wish - scale * residual[:-1] / residual[-1] if residual[-1] < -1e-12 else None
 
 
-def _nearest(wish: np.ndarray, rows: np.ndarray, levels: np.ndarray, solver: str) -> np.ndarray | None:
+def _nearest(
+    wish: np.ndarray, rows: np.ndarray, levels: np.ndarray, solver: str
+) -> np.ndarray | None:
     """The point nearest to `wish` with rows · u + levels ≥ 0, or None if none passes that check."""
     if (rows @ wish + levels >= 0).all():
         return wish
     for method in (_by_qpsolvers, _by_least_squares):
         answer = method(wish, rows, levels, solver)
-        if answer is not None and (rows @ answer + levels >= -_TOLERANCE * (1 + np.abs(answer).max())).all():
+        if (
+            answer is not None
+            and (rows @ answer + levels >= -_TOLERANCE * (1 + np.abs(answer).max())).all()
+        ):
             return answer
     return None
 

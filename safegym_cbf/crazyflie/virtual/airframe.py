@@ -30,8 +30,12 @@ class Airframe:
     """
 
     def __init__(self, mass: float, position: np.ndarray) -> None:
-        self.parameters = import_extra("rotorpy.vehicles.crazyflie_params", "sim").quad_params | {"mass": mass}
-        self._model: Any = import_extra("rotorpy.vehicles.multirotor", "sim").Multirotor(self.parameters)
+        self.parameters = import_extra("rotorpy.vehicles.crazyflie_params", "sim").quad_params | {
+            "mass": mass
+        }
+        self._model: Any = import_extra("rotorpy.vehicles.multirotor", "sim").Multirotor(
+            self.parameters
+        )
         self.position, self.velocity = np.array(position, float), np.zeros(3)
         self.quaternion, self.rates = np.array([0.0, 0.0, 0.0, 1.0]), np.zeros(3)
         self.rotation = np.eye(3)
@@ -48,7 +52,9 @@ class Airframe:
         halfway = math.exp(-dt / 2 / model.tau_m)
         speeds = target + halfway * (self.rotor_speeds - target)
         self.rotor_speeds = target + halfway * (speeds - target)
-        force, moment = model.compute_body_wrench(self.rates, speeds, (self.velocity - wind) @ self.rotation)
+        force, moment = model.compute_body_wrench(
+            self.rates, speeds, (self.velocity - wind) @ self.rotation
+        )
         p, q, r = self.rates.tolist()
         gyroscopic = (model.Izz - model.Ixx) * r * np.array([q, -p, 0.0])
         rates = self.rates + dt * (model.inv_inertia @ (moment - gyroscopic))
@@ -61,7 +67,12 @@ class Airframe:
 
     def _turn(self, rates: np.ndarray, dt: float) -> None:
         (p, q, r), (x, y, z, w) = rates.tolist(), self.quaternion.tolist()
-        change = [w * p + y * r - z * q, w * q + z * p - x * r, w * r + x * q - y * p, -x * p - y * q - z * r]
+        change = [
+            w * p + y * r - z * q,
+            w * q + z * p - x * r,
+            w * r + x * q - y * p,
+            -x * p - y * q - z * r,
+        ]
         turned = self.quaternion + dt / 2 * np.array(change)
         self.quaternion = turned / math.sqrt(turned @ turned)
         self.rotation = rotation_matrix(self.quaternion)

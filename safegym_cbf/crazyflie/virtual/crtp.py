@@ -14,7 +14,13 @@ from safegym_cbf.crazyflie.virtual.firmware import Firmware, expand_quaternion
 from safegym_cbf.crazyflie.virtual.quadrotor import TICK
 
 _LOG_FORMATS = dict(enumerate("BHIbhife", 1))
-_LOG_TYPES = {"stateEstimateZ.quat": 3, "supervisor.info": 2, "stateEstimateZ": 5, "pm": 7, "kalman": 7}
+_LOG_TYPES = {
+    "stateEstimateZ.quat": 3,
+    "supervisor.info": 2,
+    "stateEstimateZ": 5,
+    "pm": 7,
+    "kalman": 7,
+}
 _PARAMETER_FORMATS = {8: "<B", 6: "<f"}
 _LARGEST_BLOCK, _SILENCE = 26, 1.0
 
@@ -31,8 +37,14 @@ class Peer:
     def __init__(self, firmware: Firmware) -> None:
         self._firmware, self._heard_at = firmware, 0.0
         self._blocks: dict[int, _Block] = {}
-        self._logs = [(name, _LOG_TYPES.get(name) or _LOG_TYPES[name.split(".")[0]]) for name in firmware.variables()]
-        self._parameters = [(name, 6 if isinstance(value, float) else 8) for name, value in firmware.parameters.items()]
+        self._logs = [
+            (name, _LOG_TYPES.get(name) or _LOG_TYPES[name.split(".")[0]])
+            for name in firmware.variables()
+        ]
+        self._parameters = [
+            (name, 6 if isinstance(value, float) else 8)
+            for name, value in firmware.parameters.items()
+        ]
 
     def receive(self, packet: bytes) -> bytes | None:
         """Act on one packet, and return the reply if it has one. Malformed packets are dropped."""
@@ -77,7 +89,9 @@ class Peer:
                 fields = struct.unpack("<9hI3h", data[1:])
                 heading = rotation_matrix(expand_quaternion(fields[9]))[:, 0]
                 position, velocity, acceleration = np.reshape(fields[:9], (3, 3)) / 1000
-                firmware.obey(Setpoint(position, velocity, acceleration, math.atan2(heading[1], heading[0])))
+                firmware.obey(
+                    Setpoint(position, velocity, acceleration, math.atan2(heading[1], heading[0]))
+                )
             case 7, 1, 0:
                 firmware.release()
             case 6, 0, _:
@@ -103,7 +117,11 @@ class Peer:
         if is_write:
             self._firmware.parameters[name] = struct.unpack(_PARAMETER_FORMATS[kind], data[2:])[0]
             return data
-        return data[:2] + b"\0" + struct.pack(_PARAMETER_FORMATS[kind], self._firmware.parameters[name])
+        return (
+            data[:2]
+            + b"\0"
+            + struct.pack(_PARAMETER_FORMATS[kind], self._firmware.parameters[name])
+        )
 
     def _control_log(self, data: bytes) -> int:
         """Create (6), append to (7), start (3), stop (4) or delete (2) a block, or reset (5) all."""
@@ -119,7 +137,10 @@ class Peer:
         if data[0] in (6, 7):
             entries = struct.iter_unpack("<BH", data[2 : 2 + (len(data) - 2) // 3 * 3])
             added = [(self._logs[index][0], _LOG_FORMATS[kind & 15]) for kind, index in entries]
-            if struct.calcsize("<" + "".join(code for _, code in block.variables + added)) > _LARGEST_BLOCK:
+            if (
+                struct.calcsize("<" + "".join(code for _, code in block.variables + added))
+                > _LARGEST_BLOCK
+            ):
                 return errno.E2BIG
             block.variables += added
         elif data[0] == 2:
@@ -133,11 +154,17 @@ class Peer:
         firmware = self._firmware
         if firmware.now - self._heard_at > _SILENCE:
             self._blocks.clear()
-        due = {key: block for key, block in self._blocks.items() if block.period and firmware.ticks % block.period == 0}
+        due = {
+            key: block
+            for key, block in self._blocks.items()
+            if block.period and firmware.ticks % block.period == 0
+        }
         values = firmware.variables() if due else {}
         stamp = (round(1000 * firmware.now) % 2**24).to_bytes(3, "little")
         return [
-            bytes([5 << 4 | 2, key]) + stamp + b"".join(_encode(code, values[name]) for name, code in block.variables)
+            bytes([5 << 4 | 2, key])
+            + stamp
+            + b"".join(_encode(code, values[name]) for name, code in block.variables)
             for key, block in due.items()
         ]
 
@@ -145,7 +172,13 @@ class Peer:
 def _encode(code: str, value: float) -> bytes:
     """A value as the type that the client asked for; integers wrap, as in C."""
     size = struct.calcsize(code)
-    return struct.pack("<" + code, value) if code == "f" else struct.pack("<e", min(max(value, -6e4), 6e4)) if code == "e" else (int(value) % 256**size).to_bytes(size, "little")
+    return (
+        struct.pack("<" + code, value)
+        if code == "f"
+        else struct.pack("<e", min(max(value, -6e4), 6e4))
+        if code == "e"
+        else (int(value) % 256**size).to_bytes(size, "little")
+    )
 
 
 def _table_of_contents(entries: list[tuple[str, int]], data: bytes) -> bytes:

@@ -67,8 +67,14 @@ class Firmware:
         drone, command, controller = self.drone, self.command, self.drone.controller
         self.ticks += 1
         self._update_estimator()
-        controller.mass, controller.mass_thrust = (self.parameters[f"ctrlMel.{k}"] for k in ("mass", "massThrust"))
-        if not self.supervisor.may_run_motors or command is None or not np.isfinite(drone.estimate).all():
+        controller.mass, controller.mass_thrust = (
+            self.parameters[f"ctrlMel.{k}"] for k in ("mass", "massThrust")
+        )
+        if (
+            not self.supervisor.may_run_motors
+            or command is None
+            or not np.isfinite(drone.estimate).all()
+        ):
             drone.push(None)
         elif isinstance(command, int):
             drone.push(np.array([0, 0, command / controller.mass_thrust]), drone.yaw)
@@ -81,13 +87,17 @@ class Firmware:
             drone.track(command._replace(velocity=np.zeros(3), acceleration=np.zeros(3)))
         has_thrust = bool(drone.motors.any())
         self._charge -= has_thrust * TICK / 420  # seven minutes of flight
-        self.supervisor.update(self.now, self.now - self._commanded_at, has_thrust, drone.airframe.specific_force)
+        self.supervisor.update(
+            self.now, self.now - self._commanded_at, has_thrust, drone.airframe.specific_force
+        )
 
     def _update_estimator(self) -> None:
         bias = self.drone.bias
         if self.parameters["kalman.resetEstimation"]:
             self._variance, bias[:] = 1.0, 0.0
-        if self.has("estimator"):  # position and velocity part ways, as in NanoBench's diverging flight
+        if self.has(
+            "estimator"
+        ):  # position and velocity part ways, as in NanoBench's diverging flight
             bias[3] += TICK * 0.5
             bias[0] -= TICK * 2.0 * bias[3]
             bias[1] += TICK * 1.5 * bias[3]
@@ -102,7 +112,11 @@ class Firmware:
     @property
     def voltage(self) -> float:
         """The battery [V], which sags under load."""
-        return 3.1 if self.has("battery") else 3.5 + 0.65 * self._charge - 0.5 * float(self.drone.motors.mean())
+        return (
+            3.1
+            if self.has("battery")
+            else 3.5 + 0.65 * self._charge - 0.5 * float(self.drone.motors.mean())
+        )
 
     def variables(self) -> dict[str, float]:
         """What can be logged, by the firmware's names."""
@@ -127,5 +141,7 @@ def _compress(quaternion: np.ndarray) -> int:
 def expand_quaternion(packed: int) -> np.ndarray:
     """Undo `_compress`."""
     fields = [packed >> shift & 1023 for shift in (20, 10, 0)]
-    rest = np.array([(field & 511) / 511 / math.sqrt(2) * (-1 if field >> 9 else 1) for field in fields])
+    rest = np.array(
+        [(field & 511) / 511 / math.sqrt(2) * (-1 if field >> 9 else 1) for field in fields]
+    )
     return np.insert(rest, packed >> 30, math.sqrt(max(1 - rest @ rest, 0)))

@@ -35,13 +35,21 @@ class Mellinger:
     def force(self, setpoint: Setpoint, estimate: np.ndarray, dt: float) -> np.ndarray:
         """The force [N] to apply, in the world frame."""
         error = setpoint.position - estimate[:3]
-        self._integral = np.minimum(np.maximum(self._integral + dt * error, -_INTEGRAL_RANGE), _INTEGRAL_RANGE)
-        feedback = _POSITION * error + _VELOCITY * (setpoint.velocity - estimate[3:]) + _INTEGRAL * self._integral
+        self._integral = np.minimum(
+            np.maximum(self._integral + dt * error, -_INTEGRAL_RANGE), _INTEGRAL_RANGE
+        )
+        feedback = (
+            _POSITION * error
+            + _VELOCITY * (setpoint.velocity - estimate[3:])
+            + _INTEGRAL * self._integral
+        )
         force = self.mass * setpoint.acceleration + feedback
         force[2] += self.mass * GRAVITY
         return force
 
-    def steer(self, force: np.ndarray, yaw: float, rotation: np.ndarray, rates: np.ndarray, dt: float) -> np.ndarray:
+    def steer(
+        self, force: np.ndarray, yaw: float, rotation: np.ndarray, rates: np.ndarray, dt: float
+    ) -> np.ndarray:
         """The motor commands that point the thrust along `force`."""
         thrust = self.mass_thrust * float(force @ rotation[:, 2])
         if thrust <= 0:
@@ -50,11 +58,20 @@ class Mellinger:
         cos, sin = math.cos(yaw), math.sin(yaw)
         length = math.hypot(z, x * sin - y * cos) or 1.0
         a, b, c = -z * sin / length, z * cos / length, (x * sin - y * cos) / length
-        mismatch = np.array([[b * z - c * y, c * x - a * z, a * y - b * x], [a, b, c], [x, y, z]]) @ rotation
+        mismatch = (
+            np.array([[b * z - c * y, c * x - a * z, a * y - b * x], [a, b, c], [x, y, z]])
+            @ rotation
+        )
         # The firmware leaves out the paper's factor of one half.
         error = (mismatch - mismatch.T)[(2, 0, 1), (1, 2, 0)]
-        moment = -_ATTITUDE * error - _RATE * rates - _ANGULAR_ACCELERATION * (rates - self._last_rates) / dt
+        moment = (
+            -_ATTITUDE * error
+            - _RATE * rates
+            - _ANGULAR_ACCELERATION * (rates - self._last_rates) / dt
+        )
         self._last_rates = rates
-        motors = thrust + self._mixing @ np.minimum(np.maximum(moment, -_LARGEST_MOMENT), _LARGEST_MOMENT)
+        motors = thrust + self._mixing @ np.minimum(
+            np.maximum(moment, -_LARGEST_MOMENT), _LARGEST_MOMENT
+        )
         # At saturation, thrust gives way so that the moments survive.
         return np.maximum(motors - max(max(motors.tolist()) - FULL_COMMAND, 0), 0) / FULL_COMMAND

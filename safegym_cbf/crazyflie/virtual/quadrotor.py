@@ -39,7 +39,9 @@ class Quadrotor:
     bias: an error added to the estimate, for faults.
     """
 
-    def __init__(self, mass: float, position: np.ndarray, fan: bool, rng: np.random.Generator) -> None:
+    def __init__(
+        self, mass: float, position: np.ndarray, fan: bool, rng: np.random.Generator
+    ) -> None:
         self.airframe = Airframe(mass, position)
         self.controller = Mellinger(self.airframe.mixing)
         self._has_fan, self._rng = fan, rng
@@ -64,9 +66,17 @@ class Quadrotor:
     def push(self, force: np.ndarray | None, yaw: float = 0.0) -> None:
         """Fly one tick with the force asked of the attitude loop; None stops the motors."""
         body, controller = self.airframe, self.controller
-        self.motors = controller.stop() if force is None else controller.steer(force, yaw, body.rotation, body.rates, TICK)
+        self.motors = (
+            controller.stop()
+            if force is None
+            else controller.steer(force, yaw, body.rotation, body.rates, TICK)
+        )
         self._random = _KEEP * self._random + _RENEW * self._rng.standard_normal(9)
-        body.step(self.motors, fan_wind(body.position, self._random[6:]) if self._has_fan else np.zeros(3), TICK)
+        body.step(
+            self.motors,
+            fan_wind(body.position, self._random[6:]) if self._has_fan else np.zeros(3),
+            TICK,
+        )
         self._sense()
 
     def _sense(self) -> None:

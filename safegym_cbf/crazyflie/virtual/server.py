@@ -54,16 +54,23 @@ class Server:
         """Start a fault."""
         body = self._firmware.drone.airframe
         if fault == "tumble":  # as if it had clipped something
-            body.quaternion, body.rates = np.array([0.96, 0.0, 0.0, 0.28]), np.array([10.0, 0.0, 0.0])
+            body.quaternion, body.rates = (
+                np.array([0.96, 0.0, 0.0, 0.28]),
+                np.array([10.0, 0.0, 0.0]),
+            )
         elif fault == "shove":
-            body.velocity = body.velocity + 3.0 * np.r_[body.position[:2], 0] / math.hypot(*body.position[:2])
+            body.velocity = body.velocity + 3.0 * np.r_[body.position[:2], 0] / math.hypot(
+                *body.position[:2]
+            )
         self._firmware.faults[fault] = self._firmware.now + seconds
 
     def mocap(self) -> np.ndarray:
         """The position, as motion capture would give it."""
         firmware = self._firmware
         if not firmware.has("mocap_frozen"):
-            self._last_fix = firmware.drone.state[:3] + _MOCAP_NOISE * firmware.rng.standard_normal(3)
+            self._last_fix = firmware.drone.state[:3] + _MOCAP_NOISE * firmware.rng.standard_normal(
+                3
+            )
         return self._last_fix * (math.nan if firmware.has("mocap_nan") else 1.0)
 
     def status(self) -> dict[str, Any]:
@@ -104,7 +111,9 @@ class Server:
         if firmware.ticks % 2 == 0:
             self._history.append(np.r_[firmware.now, firmware.drone.state])
         outgoing += [] if firmware.has("telemetry") else peer.log_packets()
-        self._downlink.extend((firmware.ticks + self._latency, packet) for packet in outgoing if packet)
+        self._downlink.extend(
+            (firmware.ticks + self._latency, packet) for packet in outgoing if packet
+        )
         while self._downlink and self._downlink[0][0] <= firmware.ticks:
             packet = self._downlink.popleft()[1]
             if self._client and not firmware.has("link"):

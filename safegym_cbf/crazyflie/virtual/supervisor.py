@@ -56,7 +56,9 @@ class Supervisor:
             self.enter("checked")
         return self.state != "crashed"
 
-    def update(self, now: float, setpoint_age: float, has_thrust: bool, specific_force: float) -> None:
+    def update(
+        self, now: float, setpoint_age: float, has_thrust: bool, specific_force: float
+    ) -> None:
         """Advance to the time `now`."""
         self._now, self._is_tumbled = now, False
         self._thrust_at = now if has_thrust else self._thrust_at
@@ -71,11 +73,19 @@ class Supervisor:
             elif self._is_tumbled:
                 self.enter("crashed")
             else:
-                self.enter("levelling" if setpoint_age > _LEVEL_OUT_AFTER else "flying" if is_flying else "landed")
+                self.enter(
+                    "levelling"
+                    if setpoint_age > _LEVEL_OUT_AFTER
+                    else "flying"
+                    if is_flying
+                    else "landed"
+                )
         elif self.state in ("ready", "landed"):
             if has_thrust:
                 self.enter("flying")
-            elif self._is_tumbled or elapsed > (_READY_FOR if self.state == "ready" else _LANDED_FOR):
+            elif self._is_tumbled or elapsed > (
+                _READY_FOR if self.state == "ready" else _LANDED_FOR
+            ):
                 self.enter("checked")
         elif self._arms_itself:
             self.arm(True)
