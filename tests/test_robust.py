@@ -1,0 +1,161 @@
+"""The default filter, on plants that it knows nothing about."""
+
+import gc
+import pickle
+import tracemalloc
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import sympy
+from plants import Puck, calm, headwind, squall, tide, vent
+
+from safegym_cbf import Barrier, ControlAffine, PIDTracker, SafetyFilter, VectorSafetyFilter
+
+pytestmark = pytest.mark.filterwarnings("ignore::safegym_cbf.SafetyWarning")
+SLOW = {"noise": 0.02, "lag": 0.1, "delay": 3}
+
+
+@pytest.mark.parametrize(
+    ("puck", "standoff"),
+    [
+        (Puck(tide), 0.005),
+        (Puck(vent), 0.005),
+        (Puck(squall), 0.01),
+        (Puck(headwind, noise=0.03, gain=0.7), 0.07),
+        (Puck(squall, noise=0.02), 0.07),
+        (Puck(tide, **SLOW), 0.15),
+        (Puck(squall, **SLOW), 0.2),
+        (Puck(vent, delay=7, gain=1.3), 0.12),
+        (Puck(tide, dt=0.002, noise=0.01, lag=0.05, duration=12), 0.08),
+        (Puck(tide, dt=0.05, noise=0.01), 0.12),
+        (Puck(tide, origin=(400.0, -70.0), noise=0.02), 0.05),
+        (Puck(squall, "ram", **SLOW), np.inf),
+        (Puck(tide, "random", gain=0.7, **SLOW), np.inf),
+    ],
+)
+def test_it_stays_outside_and_close(puck, standoff):
+    for seed in range(3):
+        distances = puck.run(puck.certifier(), seed)
+        assert distances.min() > 0
+        assert distances[len(distances) // 2 :].mean() < standoff
+
+
+def test_the_plain_filter_fails_on_the_same_plant():
+    assert Puck(tide).run(Puck().certifier(method="hocbf")).min() < -0.2
+
+
+@pytest.mark.parametrize(
+    ("metre", "second"), [(1000.0, 1.0), (0.01, 1.0), (1.0, 1000.0), (1.0, 1 / 60)]
+)
+def test_units_do_not_matter(metre, second):
+    usual, scaled = (
+        Puck(tide, duration=12, **SLOW),
+        Puck(tide, duration=12, metre=metre, second=second, **SLOW),
+    )
+    expected = usual.run(usual.certifier(method="observer"))
+    assert scaled.run(scaled.certifier(method="observer")) == pytest.approx(expected, abs=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("gain", "lag", "delay"), [(1, 0, 0), (0.6, 0, 4), (1.4, 0.06, 0), (0.8, 0.15, 2)]
+)
+def test_the_actuator_is_identified(gain, lag, delay):
+    puck = Puck(tide, "random", noise=0.005, gain=gain, lag=lag, delay=delay, duration=8)
+    certifier = puck.certifier()
+    puck.run(certifier)
+    assert certifier.actuator.gain == pytest.approx(gain, rel=0.12)
+    assert certifier.actuator.lag == pytest.approx(lag, rel=0.2, abs=0.005)
+    assert certifier.actuator.delay == pytest.approx(delay / 100, abs=0.011)
+
+
+def test_a_known_lag_is_kept():
+    puck = Puck(calm, "random", duration=3, **SLOW)
+    certifier = puck.certifier(lag=0.07, delay=0.05)
+    puck.run(certifier)
+    assert (certifier.actuator.lag, certifier.actuator.delay) == pytest.approx((0.07, 0.05))
+
+
+@pytest.mark.parametrize(
+    "error", [[0.5, 0, 0, 0], [0, 0, 30, 0], [1e6, -1e6, 1e6, 0], [0.02, 0, 0, 0]]
+)
+@pytest.mark.parametrize("when", [3, 900])
+def test_one_wild_measurement_poisons_nothing(error, when):
+    puck = Puck(tide, noise=0.005, duration=16)
+    clean = puck.run(puck.certifier())
+    spoiled = puck.run(
+        puck.certifier(), tamper=lambda step, x: x + np.array(error) * (step == when)
+    )
+    assert spoiled.min() > -0.02  # the one step that acted on it cannot be taken back
+    assert spoiled[1300:].mean() == pytest.approx(clean[1300:].mean(), abs=0.004)
+
+
+def test_the_network_is_trusted_only_where_it_predicts():
+    trusts = {}
+    for name, field in {"place": lambda t, p, v: -0.5 * p, "time": squall}.items():
+        certifier = Puck().certifier()
+        Puck(field, duration=35).run(certifier)
+        trusts[name] = certifier._memory.workspace.observer.trust[2:]
+    assert trusts["place"].min() > 0.6
+    assert trusts["time"].max() < 0.2
+
+
+@pytest.mark.parametrize("name", ["Nominal", "Attractive", "Repulsive", "TimeVarying", "Wind"])
+def test_no_unsafe_step_in_ten_seeds_under_three_policies(name):
+    env = VectorSafetyFilter(gym.make_vec(f"CircleObstacle-{name}-v0", 30))
+    observations, _ = env.reset(seed=list(range(10)) * 3)
+    pid, rng, cost, settled = PIDTracker(env), np.random.default_rng(0), 0, []
+    for step in range(4000):
+        actions = pid.predict(observations)[0]
+        actions[10:20] = rng.uniform(-15, 15, (10, 3))
+        actions[20:] = -1e3 * (observations[20:, :3] - [0, 0, 1])
+        observations, *_, info = env.step(actions)
+        cost += info["cost"].sum()
+        settled += [np.sqrt(info["h"][:10] + 9) - 3] * (step >= 2000)
+    assert cost == 0
+    assert np.mean(settled, axis=0).max() < 0.02
+
+
+def widest_swing(method, seed):
+    env = SafetyFilter(
+        gym.make("Pendulum-v1"),
+        system=ControlAffine(
+            f=lambda x: [x[1], 7.5 * sympy.sin(x[0])], g=lambda x: [[0], [3]], n_states=2
+        ),
+        barriers=[
+            Barrier(lambda x: 0.3 - x[0], gains=4.0),
+            Barrier(lambda x: 0.3 + x[0], gains=4.0),
+        ],
+        state=lambda obs: [np.arctan2(obs[1], obs[0]), obs[2]],
+        dt=0.05,
+        method=method,
+    )
+    env.reset(seed=seed, options={"x_init": 0.1, "y_init": 0.1})
+    env.action_space.seed(seed)
+    observations = np.array([env.step(env.action_space.sample())[0] for _ in range(200)])
+    return np.abs(np.arctan2(observations[:, 1], observations[:, 0])).max()
+
+
+def test_the_pendulum_with_half_its_gravity_modelled():
+    assert max(widest_swing("robust", seed) for seed in range(20)) < 0.3
+    assert min(widest_swing("hocbf", seed) for seed in range(5)) > 0.3
+
+
+def test_an_hour_leaves_memory_flat():
+    certifier, x, u = Puck().certifier(), np.array([3.0, 0, 0, 0]), np.zeros(2)
+    states = x + 0.01 * np.random.default_rng(0).standard_normal((1001, 4))
+
+    def minutes(count):
+        for step in range(6000 * count):
+            certifier.certify(states[step % 1000], u)
+            certifier.observe(states[step % 1000], u, states[step % 1000 + 1])
+        gc.collect()
+        return len(pickle.dumps(certifier)), len(gc.get_objects())
+
+    early, late = minutes(2), minutes(56)
+    assert late == pytest.approx(early, rel=0.001)
+    tracemalloc.start()
+    minutes(2)
+    leaked = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert leaked < 100_000

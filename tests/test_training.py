@@ -1,0 +1,139 @@
+"""Stable-Baselines3 behind the filter."""
+
+import random
+import shutil
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from plants import FIXTURES, TIME_VARYING
+from stable_baselines3 import PPO
+from stable_baselines3.common.callbacks import EvalCallback
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.logger import configure, read_csv
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNormalize
+
+from safegym_cbf import SafetyFilter
+from safegym_cbf.agents import SafetyCallback, load_policy, train
+from safegym_cbf.agents.checkpoint import Checkpoint
+from safegym_cbf.agents.session import Session
+
+QUICK = {"policy_rate": 50, "progress": False, "env_settings": {"max_episode_steps": 100}}
+
+
+@pytest.mark.parametrize("kind", [DummyVecEnv, SubprocVecEnv])
+def test_the_plain_wrapper_under_sb3s_own_tools(tmp_path, kind):
+    def make(kind):
+        envs = make_vec_env(
+            f"safegym_cbf:{TIME_VARYING}",
+            2,
+            0,
+            env_kwargs={"max_episode_steps": 100},
+            wrapper_class=SafetyFilter,
+            vec_env_cls=kind,
+        )
+        return VecNormalize(envs)
+
+    model = PPO("MlpPolicy", make(kind), n_steps=128, n_epochs=1, policy_kwargs={"log_std_init": 3})
+    model.set_logger(configure(str(tmp_path), ["csv"]))
+    safety, evaluation = (
+        SafetyCallback(),
+        EvalCallback(make(DummyVecEnv), eval_freq=200, n_eval_episodes=2, verbose=0),
+    )
+    with (
+        pytest.warns(UserWarning, match="not of the same type")
+        if kind is SubprocVecEnv
+        else np.errstate()
+    ):
+        model.learn(512, [safety, evaluation])
+    model.env.close()
+    logged = read_csv(str(tmp_path / "progress.csv")).iloc[-1]
+    assert safety.totals["steps"] == 512 > safety.totals["intervened"] > 50
+    assert logged["safety/violations"] == logged["safety/infeasible_steps"] == 0
+    assert logged["safety/margin"] > 0 < logged["safety/intervention_rate"]
+    assert evaluation.last_mean_reward > 0
+
+
+@pytest.mark.parametrize(("algo", "steps"), [("ppo", 2048), ("sac", 1100)])
+def test_one_seed_one_run_with_no_global_trace_and_an_exact_export(
+    tmp_path, monkeypatch, algo, steps
+):
+    models, save = [], Session._save
+    monkeypatch.setattr(Session, "_save", lambda self: (models.append(self.model), save(self)))
+
+    def globals_now():
+        return (
+            random.getstate(),
+            np.random.get_state()[1].tolist(),
+            torch.get_rng_state().tolist(),
+            torch.get_num_threads(),
+        )  # noqa: NPY002
+
+    before = globals_now()
+    first, second = (
+        train(TIME_VARYING, algo, steps=steps, output=tmp_path / name, **QUICK) for name in "ab"
+    )
+    assert globals_now() == before
+    assert first.unsafe_steps == 0
+    assert first.curve.read_text() == second.curve.read_text()
+    np.testing.assert_equal(
+        Checkpoint.load(first.checkpoint).policy, Checkpoint.load(second.checkpoint).policy
+    )
+    observations = np.random.default_rng(0).normal(size=(20, 15)).astype(np.float32)
+    expected = models[-1].predict(
+        models[-1].get_env().normalize_obs(observations), deterministic=True
+    )[0]
+    assert load_policy(tmp_path / "a").predict(observations)[0] == pytest.approx(
+        15 * expected, abs=1e-3
+    )
+
+
+@pytest.mark.parametrize("algo", ["ppo", "sac"])
+def test_training_resumes_after_ctrl_c(tmp_path, monkeypatch, algo):
+    on_step, seen = Session._on_step, {}
+
+    def interrupted(self):
+        on_step(self)
+        if self.num_timesteps in (1056, 1072):
+            weights = torch.nn.utils.parameters_to_vector(self.model.policy.parameters()).detach()
+            replay = getattr(self.model, "replay_buffer", None)
+            seen[self.num_timesteps] = (
+                weights,
+                self.model.get_env().obs_rms.count,
+                replay.size() if replay else 999,
+            )
+        if self.num_timesteps == 1056:
+            raise KeyboardInterrupt
+        return True
+
+    monkeypatch.setattr(Session, "_on_step", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        train(TIME_VARYING, algo, steps=1100, output=tmp_path, **QUICK)
+    saved = Checkpoint.load(tmp_path)
+    assert saved.manifest["steps"] == 1056
+    assert SafetyFilter(
+        gym.make(TIME_VARYING), model=saved.extract_filter(tmp_path)
+    ).certifier._memory.trainer.members
+    assert train(TIME_VARYING, algo, steps=1100, output=tmp_path, **QUICK).steps >= 1100
+    (old, count, _), (new, new_count, replayed) = seen.values()
+    assert torch.allclose(old, new, atol=0 if algo == "ppo" else 0.01)
+    assert new_count > count
+    assert replayed > 260
+    with pytest.raises(ValueError, match="'seed': 0"):
+        train(TIME_VARYING, algo, seed=1, output=tmp_path, **QUICK)
+
+
+def test_a_version_1_checkpoint_opens_and_resumes(tmp_path):
+    """The fixture is PPO after 100,000 steps on CrazyflieSim-v0."""
+    shutil.copy(FIXTURES / "checkpoint_v1.zip", tmp_path / "checkpoint.zip")
+    saved = Checkpoint.load(tmp_path).manifest
+    result = train("CrazyflieSim-v0", steps=saved["steps"] + 1, output=tmp_path, progress=False)
+    assert result.steps == saved["steps"] + 1024
+    assert result.curve.read_text().count("\n") > len(saved["curve"])
+
+
+def test_a_truncated_checkpoint_is_named(tmp_path):
+    (tmp_path / "checkpoint.zip").write_bytes((FIXTURES / "checkpoint_v1.zip").read_bytes()[:5000])
+    with pytest.raises(ValueError, match="truncated"):
+        load_policy(tmp_path)
