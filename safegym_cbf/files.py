@@ -11,6 +11,13 @@ from safegym_cbf.errors import InvalidInputError
 PathLike = str | os.PathLike[str]
 
 
+def cache_directory() -> Path:
+    """Where generated code and a drone's tables of contents are kept: $SAFEGYM_CBF_CACHE, or the user's cache folder."""
+    if chosen := os.environ.get("SAFEGYM_CBF_CACHE"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "safegym-cbf"
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path, which takes the place of `path` if the block succeeds."""

@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 from plants import Puck, ball_certifier, box, coast, tide
 
 from safegym_cbf import (
+    Barrier,
     Certifier,
+    Cylinder,
     DoubleIntegrator,
     InfeasibleError,
     Margin,
@@ -80,7 +82,7 @@ def test_a_batch_equals_its_rows(method):
 
 
 def test_infeasible_gives_the_least_unsafe_action_and_one_warning():
-    certifier, rushing = ball_certifier(box(1)), [1.2, 0, 0, -5, 0, 0]
+    certifier, rushing = ball_certifier(box(1)), [1.2, 0, 0, -2.5, 0, 0]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         certificates = [certifier.certify(rushing, [-1, 0.5, 0]) for _ in range(3)]
@@ -105,6 +107,15 @@ def test_a_start_inside_is_steered_out(method, start, first):
     assert statuses[0] == first
     assert "recovering" in statuses
     assert np.linalg.norm(x[:3]) > (1 if method == "robust" else 0.999)
+
+
+@quiet
+def test_the_axis_of_a_cylinder_is_left_and_an_undefined_barrier_is_reported():
+    pipe = Certifier(DoubleIntegrator(3), [Cylinder([0, 0], 1, axes=(1, 2))], box(15), 0.01)
+    assert pipe.certify(np.zeros(6), [0.1, 0, 0]).action[1:].any()
+    root = Certifier(DoubleIntegrator(1), [Barrier(lambda x: x[0] ** 0.5)], box(1, 1), 0.01)
+    certificate = root.certify([-1, 0], [0.5])
+    assert (certificate.status, certificate.h) == ("infeasible", -np.inf)
 
 
 @quiet
@@ -133,6 +144,8 @@ def test_bad_input_raises_and_changes_nothing(method):
             certifier.certify(states, actions)
         with pytest.raises(ValueError, match=message):
             certifier.observe(states, actions, states)
+    with pytest.raises(ValueError, match="as it was applied"):
+        certifier.observe(x, [1e3, 0], x)
     with pytest.raises(ValueError, match="dt"):
         certifier.observe(x, u, x, -0.01)
     certifier.reset()

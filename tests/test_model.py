@@ -50,6 +50,13 @@ def test_the_shapes_and_their_degrees():
         (lambda: Fence([1], [0]), "low < high"),
         (lambda: HalfSpace([0, 0, 0], 1), "normal"),
         (lambda: Barrier(lambda x: x[0], gains=0), "gains"),
+        (lambda: certifier_for(Barrier(lambda x: x[0] > 1)), "real expressions"),
+        (
+            lambda: certifier_for(Fence([0, 0, 0], [1, 1, np.inf])).set_parameters(
+                0, high=[1, 1, 1]
+            ),
+            "closed later",
+        ),
         (lambda: certifier_for(), "at least one"),
         (lambda: certifier_for(lambda x: x[0]), "Barrier"),
         (lambda: certifier_for(Sphere([0, 0], 1)), "dimensions"),
@@ -74,30 +81,47 @@ def test_refusals_name_the_cause(build, message):
     assert isinstance(caught.value, SafeGymError)
 
 
-def chase(certifier, path, update):
-    """The closest approach of a ball that flies at a robot which wants to stay put."""
-    x, closest = np.zeros(6), np.inf
+def shuttle(t, lib):
+    return [3 * lib.cos(0.8 * t), 0.3, 0.1]
+
+
+SENSORS = {
+    "by time": None,
+    "every step": lambda step: shuttle(step / 100, np),
+    "a slow sensor, repeated": lambda step: shuttle(step // 10 / 10, np),
+    "rounded": lambda step: np.round(shuttle(step / 100, np), 2),
+    "noisy": lambda step: shuttle(step / 100, np) + np.random.default_rng(step).normal(0, 1e-3, 3),
+    "one wild reading": lambda step: np.add(shuttle(step / 100, np), 5 * (step == 30)),
+}
+
+
+@pytest.mark.filterwarnings("ignore::safegym_cbf.SafetyWarning")
+@pytest.mark.parametrize("sensor", SENSORS)
+def test_a_ball_that_flies_at_the_robot_is_dodged(sensor):
+    sense = SENSORS[sensor]
+    ball = Sphere(sense(0) if sense else lambda t: shuttle(t, sympy), 0.9, name="ball")
+    certifier, x, closest = certifier_for(ball, method="robust"), np.zeros(6), np.inf
+    compiled = compile_functions.cache_info().misses
     for step in range(1500):
-        t = step / 100
-        if update:
-            certifier.set_parameters("ball", center=path(t, np))
-        action = certifier.certify(x, -4 * x[:3] - 4 * x[3:], t).action
+        if sense:
+            certifier.set_parameters("ball", center=sense(step))
+        if sensor == "every step":
+            certifier.set_parameters("ball", radius=0.9 + 1e-6 * step)
+        action = certifier.certify(x, -4 * x[:3] - 4 * x[3:], step / 100).action
         x, before = coast(x, action), x
         certifier.observe(before, action, x)
-        closest = min(closest, np.linalg.norm(x[:3] - path(t + 0.01, np)) - 1)
-    return closest
-
-
-@pytest.mark.parametrize("update", [False, True], ids=["by time", "by parameters"])
-def test_a_moving_obstacle_is_anticipated(update):
-    def path(t, lib):
-        return [3 * lib.cos(0.8 * t), 0.3, 0.1]
-
-    ball = Sphere(path(0, np) if update else lambda t: path(t, sympy), 1, name="ball")
-    certifier = certifier_for(ball, method="robust")
-    compiled = compile_functions.cache_info().misses
-    assert 0 < chase(certifier, path, update) < 0.3
+        closest = min(closest, np.linalg.norm(x[:3] - shuttle((step + 1) / 100, np)) - 0.9)
+    assert 0 < closest < 0.4
     assert compile_functions.cache_info().misses == compiled
+
+
+def test_motion_expires_even_if_nothing_is_observed():
+    certifier, state = certifier_for(HalfSpace([1, 0, 0], 0)), np.zeros(6)
+    for step in range(30):
+        if step < 20:
+            certifier.set_parameters(0, offset=-step / 100)
+        certifier.certify(state, np.zeros(3))
+    assert certifier.constraints(state).offsets == pytest.approx([4 * 0.19])
 
 
 def test_an_obstacle_that_is_placed_elsewhere_has_no_speed():

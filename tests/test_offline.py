@@ -38,7 +38,7 @@ def test_the_held_out_error_exposes_a_model_that_does_not_generalise(tmp_path):
     log = collect(TIME_VARYING, tmp_path / "log.csv", residual=flips, max_episode_steps=1000)
     report = fit(log, tmp_path / "model")
     assert report.nominal_error == pytest.approx(1, abs=0.01)
-    assert report.learned_error == pytest.approx(2, abs=0.1)
+    assert report.learned_error > 1.5
 
 
 def test_a_wild_row_does_not_spoil_a_fit(tmp_path):

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from plants import box
 from scipy.optimize import linprog
 
-from safegym_cbf import Barrier, Certifier, ControlAffine
+from safegym_cbf import Barrier, Certifier, ControlAffine, DoubleIntegrator
+from safegym_cbf.safety.solver import solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::safegym_cbf.SafetyWarning")
 ROWS, LIMIT = 6, 2.0
@@ -34,6 +35,10 @@ def certify(normals, offsets, wish, solver=None, limit=LIMIT):
         certifier.set_parameters(row, a=normals[row], b=offsets[row])
     certifier.reset()
     return certifier.certify(np.zeros(len(wish)), wish)
+
+
+def by_proxqp(normals, offsets, wish):
+    return solve(normals, offsets, wish, *np.outer([-LIMIT, LIMIT], np.ones(len(wish))))
 
 
 def problem(seed, size, kind):
@@ -67,14 +72,15 @@ def least_give(rows, levels):
 @given(seeds, sizes, kinds)
 def test_it_agrees_with_proxqp_and_with_a_feasibility_program(seed, size, kind):
     normals, offsets, wish = problem(seed, size, kind)
-    ours, reference = certify(normals, offsets, wish), certify(normals, offsets, wish, "proxqp")
+    ours = certify(normals, offsets, wish)
+    reference, is_met = by_proxqp(normals, offsets, wish)
     rows, levels = unit_rows(normals, offsets)
     assert np.abs(ours.action).max() <= LIMIT
     assert (ours.status == "infeasible") == (least_give(rows, levels) > 1e-9)
-    assert ours.status == reference.status
+    assert (ours.status == "infeasible") != is_met
     if ours.status != "infeasible":
         assert (rows @ ours.action + levels).min() > -1e-9
-        assert ours.action == pytest.approx(reference.action, abs=1e-6)
+        assert ours.action == pytest.approx(reference, abs=1e-6)
 
 
 @given(seeds, sizes)
@@ -82,8 +88,7 @@ def test_the_least_unsafe_action_minimises_the_worst_violation(seed, size):
     normals, offsets, wish = problem(seed, size, "general")
     rows, levels = unit_rows(normals, offsets - 1.5)
     attainable = np.maximum(levels, -LIMIT * np.abs(rows).sum(axis=1))
-    for solver in (None, "proxqp"):
-        action = certify(rows, levels, wish, solver).action
+    for action in (certify(rows, levels, wish).action, by_proxqp(rows, levels, wish)[0]):
         worst = max(-(rows @ action + attainable).min(), 0)
         assert worst == pytest.approx(least_give(rows, attainable), abs=1e-6)
 
@@ -111,6 +116,17 @@ def test_unbounded_actions_on_every_back_end(solver):
     normals, offsets = np.tile([3.0, 4.0, 0.0], (ROWS, 1)), -100.0 * np.arange(ROWS)
     action = certify(normals, offsets, [0.0, 0.0, 7.0], solver, np.inf).action
     assert action == pytest.approx([60, 80, 7], abs=1e-3)
+
+
+@pytest.mark.parametrize("limit", [9, 1e6, 3e38, np.inf])
+def test_float32_rounding_is_sized_by_the_action(limit):
+    wall = [Barrier(lambda x: 1 - x[0])]
+    certifier = Certifier(
+        DoubleIntegrator(1), wall, box(limit, 1, np.float32), 0.01, method="hocbf"
+    )
+    certificate = certifier.certify([0.3, 1.3], [1e12])
+    assert certificate.status == "certified"
+    assert -2.4 - 1e-5 < float(certificate.action[0]) <= -2.4
 
 
 def test_bounds_that_exclude_zero():

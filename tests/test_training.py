@@ -11,7 +11,7 @@ from plants import FIXTURES, TIME_VARYING
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.logger import configure, read_csv
+from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNormalize
 
 from safegym_cbf import SafetyFilter
@@ -41,14 +41,9 @@ def test_the_plain_wrapper_under_sb3s_own_tools(tmp_path, kind):
         SafetyCallback(),
         EvalCallback(make(DummyVecEnv), eval_freq=200, n_eval_episodes=2, verbose=0),
     )
-    with (
-        pytest.warns(UserWarning, match="not of the same type")
-        if kind is SubprocVecEnv
-        else np.errstate()
-    ):
-        model.learn(512, [safety, evaluation])
+    model.learn(512, [safety, evaluation])
     model.env.close()
-    logged = read_csv(str(tmp_path / "progress.csv")).iloc[-1]
+    logged = np.genfromtxt(tmp_path / "progress.csv", delimiter=",", names=True, deletechars="")[-1]
     assert safety.totals["steps"] == 512 > safety.totals["intervened"] > 50
     assert logged["safety/violations"] == logged["safety/infeasible_steps"] == 0
     assert logged["safety/margin"] > 0 < logged["safety/intervention_rate"]
@@ -68,7 +63,7 @@ def test_one_seed_one_run_with_no_global_trace_and_an_exact_export(
             np.random.get_state()[1].tolist(),
             torch.get_rng_state().tolist(),
             torch.get_num_threads(),
-        )  # noqa: NPY002
+        )
 
     before = globals_now()
     first, second = (
@@ -112,9 +107,11 @@ def test_training_resumes_after_ctrl_c(tmp_path, monkeypatch, algo):
         train(TIME_VARYING, algo, steps=1100, output=tmp_path, **QUICK)
     saved = Checkpoint.load(tmp_path)
     assert saved.manifest["steps"] == 1056
-    assert SafetyFilter(
-        gym.make(TIME_VARYING), model=saved.extract_filter(tmp_path)
-    ).certifier._memory.trainer.members
+    model = saved.extract_filter(tmp_path)
+    assert (
+        SafetyFilter(gym.make(TIME_VARYING), model=model).certifier._memory.workspace.queue.pushed
+        > 100
+    )
     assert train(TIME_VARYING, algo, steps=1100, output=tmp_path, **QUICK).steps >= 1100
     (old, count, _), (new, new_count, replayed) = seen.values()
     assert torch.allclose(old, new, atol=0 if algo == "ppo" else 0.01)

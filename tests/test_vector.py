@@ -92,7 +92,7 @@ def test_no_transition_spans_a_reset_in_anyones_environment(kind, mode):
 def test_each_plant_has_its_own_observer():
     certifier, pushes = Puck().certifier(), np.array([[1.0, 0], [-2, 3], [0, 0]])
     x = np.tile([3.5, 0, 0, 0.0], (3, 1))
-    for _ in range(30):
+    for _ in range(100):
         certificate = certifier.certify(x, np.zeros((3, 2)))
         x, before = coast(x, certificate.action + pushes), x
         certifier.observe(before, certificate.action, x)

@@ -58,13 +58,14 @@ def test_the_report():
         (lambda: SafetyFilter(gym.make("CartPole-v1")), "continuous action space.*Discrete"),
         (lambda: SafetyFilter(gym.make("Pendulum-v1")), "system=, barriers=, dt="),
         (lambda: pendulum(dt=None), "dt="),
+        (lambda: SafetyFilter(gym.make(TIME_VARYING), dt=0.05), "steps by 0.01"),
         (lambda: pendulum(state=None), "dimensions.*state="),
         (
             lambda: pendulum(system=ControlAffine(lambda x: [0, 0], lambda x: [[1, 0], [0, 1]], 2)),
             "dimensions",
         ),
         (
-            lambda: pendulum(wrappers.NormalizeObservation(gym.make("Pendulum-v1")), state=None),
+            lambda: pendulum(wrappers.NormalizeObservation(gym.make("Pendulum-v1"))),
             "NormalizeObservation",
         ),
         (

@@ -15,7 +15,8 @@ class PIDTracker:
     """u = a_ref + kp e + ki ∫e dt + kd ė, with e = p_ref − p. Gains are in 1/s², 1/s³ and 1/s.
 
     Against windup, the integral stands still while the output is saturated, or while the plant
-    gets another action than the one asked for, as when a filter intervenes. It is cleared when
+    gets another action than the one asked for, as when a filter intervenes. It never asks for more than a
+    third of the largest action, and is cleared when
     the environment resets. The output is mapped into `env.action_space`, so `RescaleAction`
     does no harm.
 
@@ -39,6 +40,7 @@ class PIDTracker:
             )
         self._limits = inner.low.astype(float), inner.high.astype(float)
         self._space = outer if outer.is_bounded() else inner
+        self._largest = (inner.high - inner.low) / 6 / (self.ki or 1.0)
         self._is_rescaled = self._space != inner
         self.reset()
 
@@ -84,7 +86,8 @@ class PIDTracker:
             goes_on = goes_on & ~np.asarray(episode_start, bool).reshape(*error.shape[:-1], 1)
         # Integrating towards what was applied unwinds; only the other direction is stopped.
         is_free = (self._asked - applied) * np.sign(error) < 1e-4
-        self._integral = goes_on * (self._integral + is_free * np.maximum(elapsed, 0) * error)
+        integral = goes_on * (self._integral + is_free * np.maximum(elapsed, 0) * error)
+        self._integral = np.minimum(np.maximum(integral, -self._largest), self._largest)
 
 
 def _space(env: Any, kind: str) -> Any:

@@ -1,7 +1,6 @@
 """The commands that fly, for real or emulated."""
 
 import gc
-import signal
 import sys
 import time
 from contextlib import ExitStack
@@ -91,11 +90,6 @@ def fly(
             print(_status_line(info), end="\r" if sys.stdout.isatty() else "\n", flush=True)
 
     with ExitStack() as stack:
-        for name in ("SIGTERM", "SIGHUP"):  # these should land the drone, as Ctrl-C does
-            if number := getattr(signal, name, None):
-                stack.callback(
-                    signal.signal, number, signal.signal(number, signal.default_int_handler)
-                )
         if emulate:
             uri = stack.enter_context(Emulator(fan=fan, mass=mass)).uri
         plant = gym.make(
@@ -108,6 +102,8 @@ def fly(
         print(f"Connecting to {uri}. The log is {output}")
         gc.freeze()  # a full collection of SymPy's and Numba's objects would stall the loop
         stack.callback(gc.unfreeze)
+        stack.callback(sys.setswitchinterval, sys.getswitchinterval())
+        sys.setswitchinterval(0.0005)  # each radio packet needs the interpreter several times
         episode = rollout(env, agent, 0, show)
         print("\nLanding.")
     print_metrics("emulated flight" if emulate else "flight", {method: episode})

@@ -15,6 +15,7 @@ FAULTS = (
     "link",
     "uplink",
     "telemetry",
+    "congestion",
     "estimator",
     "battery",
     "tumble",

@@ -19,6 +19,7 @@ _FENCE_SLACK = 0.1  # m
 _LARGEST_ERROR, _SLIP_WINDOW = 0.25, 0.3
 _LARGEST_VARIANCE = 0.25**2
 _CONFIRMATIONS = 3
+_ARMING_GRACE = 0.5  # s
 
 
 class Response(enum.IntEnum):
@@ -70,7 +71,7 @@ class Guards:
     def __init__(self, low: np.ndarray, high: np.ndarray) -> None:
         self._low, self._high = low, high
         self._estimator, self._has_diverged = EstimatorGuard(), False
-        self._last_t, self._charged_at = -math.inf, math.inf
+        self._last_t, self._charged_at, self._first_at = -math.inf, math.inf, math.inf
 
     def check(
         self,
@@ -89,19 +90,21 @@ class Guards:
             is_cruising: False while taking off and landing, below the fence's floor.
         """
         if sample.t > self._last_t:
-            is_current = mocap is not None and abs(sample.arrived - mocap[0]) < 0.05
+            is_current = mocap is not None and abs(sample.taken - mocap[0]) < 0.05
             position = mocap[1] if mocap and is_current else None
             self._has_diverged |= self._estimator.has_diverged(sample.t, sample.state, position)
             self._last_t = sample.t
         self._charged_at = now if health.voltage >= _LOW_VOLTAGE else min(self._charged_at, now)
         outside = np.maximum(self._low - sample.state[:3], sample.state[:3] - self._high)
-        is_silent = now - min(sample.arrived, health.arrived) > STALE_AFTER
+        is_silent = now - min(sample.taken, health.taken) > STALE_AFTER
         is_unheard = now - link[0] > (STALE_AFTER - 0.02 if is_silent else _UNHEARD_AFTER)
         if sample.uprightness < _LEAST_UPRIGHTNESS or health.status & (
             Status.TUMBLED | Status.CRASHED
         ):
             return Alarm(Response.STOP, "tumble")
-        if not health.status & Status.CAN_FLY:
+        # A drone that arms itself drops this bit for a moment whenever it has idled for a while.
+        self._first_at = min(self._first_at, now)
+        if not health.status & Status.CAN_FLY and now - self._first_at > _ARMING_GRACE:
             return Alarm(Response.STOP, "the drone's supervisor stopped the motors")
         if self._has_diverged or not health.variance < _LARGEST_VARIANCE:
             return Alarm(Response.SINK, "estimator diverged")

@@ -16,12 +16,15 @@ import numpy as np
 from safegym_cbf.crazyflie.platform import Setpoint, Status
 from safegym_cbf.crazyflie.telemetry import Health, Sample
 from safegym_cbf.errors import FlightError, import_extra
+from safegym_cbf.files import cache_directory
 
 _STATE = [f"stateEstimateZ.{name}" for name in ("x", "y", "z", "vx", "vy", "vz")]
 _VARIANCES = [f"kalman.var{axis}" for axis in "XYZ"]
 _LARGEST = 32.0  # a setpoint's fields are thousandths in 16 bits
 _CLOCK_WRAP = 2**24  # ms
 _REPLY_TIME = 2.0
+_RADIO_RETRIES = 5000
+_CLOCK_DRIFT = 1e-3  # far more than two crystals differ by
 
 
 class Link:
@@ -42,19 +45,30 @@ class Link:
         drivers = import_extra("cflib.crtp", "crazyflie")
         if not drivers.CLASSES:
             drivers.init_drivers()
-        self.crazyflie = self._library.Crazyflie()
+        if uri.startswith(
+            "radio://"
+        ):  # by default, a tenth of a second's dropout closes the link for good
+            drivers.radiodriver.set_retries_before_disconnect(_RADIO_RETRIES)
+        try:
+            self.crazyflie = self._library.Crazyflie(rw_cache=str(cache_directory() / "cflib"))
+        except (OSError, RuntimeError):
+            self.crazyflie = self._library.Crazyflie()
         self.error, self.echoed_at = "", time.monotonic()
         self._news = threading.Condition()
         self._outbox: dict[str, Callable[[], None]] = {}
         self._mail = threading.Event()
         self._stamp: int | None = None
+        self._t, self._offset = 0.0, math.inf
         self._is_closed = False
         try:
             self._connect(uri, timeout)
             threading.Thread(target=self._deliver, name="radio", daemon=True).start()
             self._subscribe("state", 10, [*_STATE, "stateEstimateZ.quat"], self._on_state)
             self._subscribe(
-                "health", 50, ["pm.vbat", "supervisor.info", *_VARIANCES], self._on_health
+                "health",
+                50,
+                ["pm.vbat", "supervisor.info", "stabilizer.thrust", *_VARIANCES],
+                self._on_health,
             )
             if not self.wait(
                 lambda: hasattr(self, "sample") and hasattr(self, "health"), _REPLY_TIME
@@ -102,26 +116,29 @@ class Link:
     def _on_echo(self, _: float) -> None:
         self.echoed_at = time.monotonic()
 
-    def _on_state(self, stamp: int, values: dict[str, int], _: object) -> None:
-        t = (
-            0.0
-            if self._stamp is None
-            else self.sample.t + (stamp - self._stamp) % _CLOCK_WRAP / 1000
+    def _read_clock(self, stamp: int) -> tuple[float, float]:
+        """A packet's time by our clock and by the drone's. One that waited in a queue is old."""
+        half = _CLOCK_WRAP // 2
+        step = (
+            0 if self._stamp is None else ((stamp - self._stamp + half) % _CLOCK_WRAP - half) / 1000
         )
+        self._stamp, self._t = stamp, self._t + step
+        self._offset = min(self._offset + _CLOCK_DRIFT * abs(step), time.monotonic() - self._t)
+        return self._t + self._offset, self._t
+
+    def _on_state(self, stamp: int, values: dict[str, int], _: object) -> None:
         x, y, z, w = self._expand(values["stateEstimateZ.quat"]).tolist()
         state = np.array([values[name] for name in _STATE]) / 1000
         yaw = math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))
         with self._news:
-            self._stamp, self.sample = (
-                stamp,
-                Sample(time.monotonic(), t, state, 1 - 2 * (x * x + y * y), yaw),
-            )
+            self.sample = Sample(*self._read_clock(stamp), state, 1 - 2 * (x * x + y * y), yaw)
             self._news.notify_all()
 
-    def _on_health(self, _: int, values: dict[str, Any], __: object) -> None:
+    def _on_health(self, stamp: int, values: dict[str, Any], _: object) -> None:
         variance = float(np.max([values[name] for name in _VARIANCES]))
+        status, taken = Status(values["supervisor.info"] & 255), self._read_clock(stamp)[0]
         self.health = Health(
-            time.monotonic(), values["pm.vbat"], Status(values["supervisor.info"] & 255), variance
+            taken, values["pm.vbat"], status, variance, values["stabilizer.thrust"]
         )
 
     def wait(self, condition: Callable[[], Any], timeout: float) -> bool:

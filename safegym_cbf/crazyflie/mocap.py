@@ -83,6 +83,8 @@ class MocapFeed:
             )
         if not (np.abs(pose) < 32).all():
             raise ValueError("the position is NaN, or is not in metres")
+        if pose.size == 7 and abs(math.hypot(*pose[3:]) - 1) > 0.05:
+            raise ValueError("the quaternion does not have unit length")
         if self.is_moving and (pose[:3] == self.latest[1]).all():
             raise ValueError("the position is frozen")
         return pose

@@ -9,17 +9,22 @@ from typing import Literal
 
 import numpy as np
 
-from safegym_cbf.crazyflie.guards import Alarm, Guards, Response
+from safegym_cbf.crazyflie.guards import STALE_AFTER, Alarm, Guards, Response
 from safegym_cbf.crazyflie.link import Link
 from safegym_cbf.crazyflie.mocap import MocapFeed
-from safegym_cbf.crazyflie.platform import FULL_COMMAND, GRAVITY, MOTOR_THRUST, Setpoint, Status
-from safegym_cbf.crazyflie.route import Route
+from safegym_cbf.crazyflie.platform import GRAVITY, Setpoint, Status, hover_command
+from safegym_cbf.crazyflie.route import Route, within_reach
 
 STALL_AFTER = 0.08  # s without an action, or without a state to base one on
 _PERIOD = 0.01
-_SINK_THRUST = 0.88  # of the weight
+_SINK_THRUST = 0.88  # of what hovering took
+_HOVER_MEMORY = 1.0  # s
 _BELOW_GROUND = 0.06  # m; aiming under the floor makes sure of touching it
+_NEAR_GROUND = 0.1  # m
+_OVERTIME = 4.0  # s that a landing may take longer than planned
 _IDLE_WAIT = 3.0  # s; the supervisor calls the drone flying for 2 s after the motors stop
+# A hover further than this from its height means that the mass is wrong by a tenth or more.
+_HEIGHT_TOLERANCE = 0.035
 
 
 class Pilot:
@@ -43,13 +48,17 @@ class Pilot:
         longest_hover: float,
     ) -> None:
         self._link, self._mocap, self._guards, self._refuge = link, mocap, guards, refuge
-        self._sink_command = int(_SINK_THRUST * FULL_COMMAND * mass * GRAVITY / (4 * MOTOR_THRUST))
-        self._longest_hover = longest_hover
+        self._mass, self._hover_command, self._longest_hover = (
+            mass,
+            hover_command(mass),
+            longest_hover,
+        )
         self._lock, self._is_down = threading.RLock(), threading.Event()
         self.yaw, self._ground = link.sample.yaw, link.sample.state[2]
         self.alarm: Alarm | None = None
         self._mode: Literal["route", "policy", "sink", "stopped"] = "route"
-        self._deadline, self._is_cruising = math.inf, False
+        self._deadline, self._is_cruising, self._paused = math.inf, False, 0.0
+        self._blind_until = -math.inf
 
     def take_off(self, height: float) -> None:
         """Start the thread, and climb straight up."""
@@ -68,8 +77,9 @@ class Pilot:
     def is_settled(self) -> bool:
         """Whether the route is flown and the drone is at rest on its end."""
         state, route = self._link.sample.state, self._route
-        is_there = math.dist(state[:3], route.points[-1]) < 0.2 and math.hypot(*state[3:]) < 0.15
-        return is_there and time.monotonic() > route.ends_at
+        error = state[:3] - route.points[-1]
+        is_there = math.hypot(*error[:2]) < 0.2 and abs(error[2]) < _HEIGHT_TOLERANCE
+        return is_there and math.hypot(*state[3:]) < 0.15 and time.monotonic() > route.ends_at + 0.3
 
     def command(self, setpoint: Setpoint) -> bool:
         """Send the policy's setpoint, unless a guard has taken over."""
@@ -95,15 +105,7 @@ class Pilot:
             if alarm.response == Response.STOP:
                 self._stop()
             elif alarm.response == Response.SINK:
-                # Neither height may be right, so there is time for the greater, at half the pace.
-                height = np.nanmax(
-                    [self._link.sample.state[2], self._mocap.latest[1][2] if self._mocap else 0]
-                )
-                drop = min(max(height - self._ground, 0.7), 2.0)
-                self._mode = "sink"
-                self._deadline = time.monotonic() + math.sqrt(
-                    4 * drop / ((1 - _SINK_THRUST) * GRAVITY)
-                )
+                self._mode, self._deadline = "sink", time.monotonic() + self._time_to_sink()
             else:
                 points = self._retreat()[: 2 if alarm.response == Response.LAND else 1]
                 self._follow([*points, np.r_[points[-1][:2], self._ground - _BELOW_GROUND]])
@@ -113,8 +115,14 @@ class Pilot:
         """Wait for the end of a landing. Ctrl-C does not cut it short: that would drop the drone."""
         limit = time.monotonic() + 30
         while not self._is_down.is_set() and time.monotonic() < limit:
-            with suppress(KeyboardInterrupt):
+            with suppress(KeyboardInterrupt, SystemExit):
                 self._is_down.wait(0.1)
+
+    def _time_to_sink(self) -> float:
+        """The estimate is in doubt, so this allows for a greater height and half the pace."""
+        state, pace = self._link.sample.state, (1 - _SINK_THRUST) * GRAVITY / 2
+        drop, climb = min(max(state[2] - self._ground, 0.7), 2.0), min(max(state[5], 0.0), 1.5)
+        return (climb + math.sqrt(climb**2 + 2 * pace * drop)) / pace
 
     def _retreat(self) -> list[np.ndarray]:
         state = self._link.sample.state
@@ -126,24 +134,51 @@ class Pilot:
 
     def _stop(self) -> None:
         self._mode, self._deadline = "stopped", time.monotonic() + _IDLE_WAIT
-        if self._mocap:
-            self._mocap.is_moving = False
 
     def _run(self) -> None:
+        last = time.monotonic()
         while not self._is_down.wait(_PERIOD):
             with self._lock:
-                try:
-                    self._tick(time.monotonic())
-                except Exception as error:  # nothing may leave the drone without a pilot
-                    self.respond(
-                        Alarm(
-                            Response.STOP if self._mode == "sink" else Response.SINK,
-                            f"pilot failed: {error!r}",
-                        )
-                    )
+                now = time.monotonic()
+                for duty in (self._watch, self._fly):
+                    try:
+                        duty(now, now - last)
+                    except Exception as error:  # nothing may leave the drone without a pilot
+                        self.respond(Alarm(Response.SINK, f"pilot failed: {error!r}"))
+                last = now
 
-    def _tick(self, now: float) -> None:
+    def _watch(self, now: float, dt: float) -> None:
         link, mocap = self._link, self._mocap
+        # If this whole process was paused, as by the garbage collector, every report looks stale
+        # until the other threads have caught up.
+        if dt > STALL_AFTER and now > self._blind_until + STALE_AFTER:
+            self._blind_until = now + STALE_AFTER
+        if now < self._blind_until:
+            return
+        if self.alarm is None and link.sample.state[2] > self._ground + _NEAR_GROUND:
+            self._hover_command += min(dt / _HOVER_MEMORY, 1) * (
+                link.health.thrust - self._hover_command
+            )
+        frame = (*mocap.latest, mocap.problem) if mocap else None
+        contact = link.echoed_at, link.error
+        if alarm := self._guards.check(
+            now, link.sample, link.health, contact, frame, self._is_cruising
+        ):
+            self.respond(alarm)
+
+    def _is_seen_aloft(self, now: float) -> bool:
+        """Whether a source that can be trusted says that the drone is still in the air."""
+        if self._mocap and now - self._mocap.latest[0] < STALE_AFTER:
+            return bool(self._mocap.latest[1][2] > self._ground + _NEAR_GROUND)
+        is_fresh = now - self._link.sample.taken < STALE_AFTER
+        return (
+            self._mode == "route"
+            and is_fresh
+            and self._link.sample.state[2] > self._ground + _NEAR_GROUND
+        )
+
+    def _fly(self, now: float, dt: float) -> None:
+        link = self._link
         if self._mode == "stopped":
             link.send_stop()
             has_idled = (
@@ -152,21 +187,28 @@ class Pilot:
             if has_idled or now > self._deadline:
                 self._is_down.set()
             return
-        if mocap:
-            mocap.is_moving = link.sample.state[2] > self._ground + 0.05
-        frame = (*mocap.latest, mocap.problem) if mocap else None
-        if alarm := self._guards.check(
-            now, link.sample, link.health, (link.echoed_at, link.error), frame, self._is_cruising
-        ):
-            self.respond(alarm)
         if now > self._deadline:
-            if self.alarm:
-                self._stop()
-            elif self._mode == "policy":
+            if self.alarm is None and self._mode == "policy":
                 self.hover()
-            else:
+            elif self.alarm is None:
                 self.respond(Alarm(Response.LAND, f"policy stalled for {self._longest_hover:g} s"))
+            elif now > self._deadline + _OVERTIME or not self._is_seen_aloft(now):
+                self._stop()
         if self._mode == "route":
-            link.send_setpoint(self._route.at(now))
+            self._fly_route(now, dt)
         elif self._mode == "sink":
-            link.send_level_thrust(self._sink_command)
+            link.send_level_thrust(int(_SINK_THRUST * self._hover_command))
+
+    def _fly_route(self, now: float, dt: float) -> None:
+        link = self._link
+        # While the drone cannot hear us the route waits, or it would be far ahead when it can.
+        if now - link.echoed_at > STALE_AFTER and self._paused < _IDLE_WAIT:
+            self._route.delay(dt)
+            self._deadline, self._paused = self._deadline + dt, self._paused + dt
+        setpoint = self._route.at(now)
+        if self._mocap and setpoint.position[2] > self._ground + 0.05:
+            self._mocap.is_moving = True
+        is_fresh = now - link.sample.taken < STALL_AFTER
+        link.send_setpoint(
+            within_reach(setpoint, link.sample.state, self._mass) if is_fresh else setpoint
+        )

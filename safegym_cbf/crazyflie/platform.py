@@ -13,6 +13,9 @@ MASS = 0.038  # kg, the paper's drone
 START = (1.0, -1.0)  # where simulated drones start: clear of the sphere and of the fan [m]
 MOTOR_THRUST = 0.12  # N, at full command
 FULL_COMMAND = 65535
+# The onboard controller's feedback.
+POSITION_GAINS = np.array([0.4, 0.4, 1.25])  # N/m
+VELOCITY_GAINS = np.array([0.2, 0.2, 0.4])  # N s/m
 # From a measurement on board to the command that answers it, in the emulator [s].
 ROUND_TRIP = 0.015
 # The attitude loop's time constant is its rate gain over twice its angle gain [s].
@@ -60,6 +63,11 @@ class Accelerator:
         smoothed = self._smoothed = self._smoothed + change
         position, velocity = state[:3] + ROUND_TRIP * state[3:], state[3:] + ROUND_TRIP * smoothed
         return Setpoint(position, velocity, smoothed, yaw)
+
+
+def hover_command(mass: float) -> float:
+    """The motor command that stock motors need to carry `mass`."""
+    return FULL_COMMAND * mass * GRAVITY / (4 * MOTOR_THRUST)
 
 
 def acceleration_limits(mass: float) -> np.ndarray:

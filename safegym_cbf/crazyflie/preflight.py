@@ -57,7 +57,7 @@ def check_health(link: Link) -> None:
 def estimator_doubt(link: Link, mocap: MocapFeed | None) -> str:
     """Why the estimate cannot be flown on; empty if it can."""
     now, state = time.monotonic(), link.sample.state
-    if now - link.sample.arrived > 0.2:
+    if now - link.sample.taken > 0.2:
         return "telemetry has stopped; check the radio link"
     if mocap and now - mocap.latest[0] > 0.2:
         return f"motion capture is lost ({mocap.problem})"
@@ -75,7 +75,7 @@ def arm(link: Link) -> None:
     link.arm()
     asked_at = time.monotonic()
     if not link.wait(
-        lambda: link.health.arrived > asked_at + 0.1 and link.health.status & Status.CAN_FLY, 3.0
+        lambda: link.health.taken > asked_at + 0.1 and link.health.status & Status.CAN_FLY, 3.0
     ):
         raise FlightError(
             f"The drone refuses to arm (supervisor: {link.health.status!r}). Restart it."

@@ -4,9 +4,21 @@ import math
 
 import numpy as np
 
-from safegym_cbf.crazyflie.platform import Setpoint
+from safegym_cbf.crazyflie.platform import GRAVITY, POSITION_GAINS, VELOCITY_GAINS, Setpoint
 
 _SPEED, _ACCELERATION = 0.7, 2.0  # the peaks, in m/s and m/s²
+_LARGEST_FEEDBACK = GRAVITY * np.array([0.5, 0.5, 0.35])
+
+
+def within_reach(setpoint: Setpoint, state: np.ndarray, mass: float) -> Setpoint:
+    """Bring a setpoint nearer to the state, if need be. A far one makes the onboard controller
+    tilt hard, or ask for no thrust, which also switches its attitude control off."""
+    offset, speed = setpoint.position - state[:3], setpoint.velocity - state[3:]
+    feedback = np.abs(POSITION_GAINS * offset + VELOCITY_GAINS * speed) / mass
+    share = _LARGEST_FEEDBACK / np.maximum(feedback, _LARGEST_FEEDBACK)
+    return setpoint._replace(
+        position=state[:3] + share * offset, velocity=state[3:] + share * speed
+    )
 
 
 class Route:
@@ -19,6 +31,11 @@ class Route:
             math.pi / 2 * np.maximum(lengths / _SPEED, np.sqrt(2 * lengths / _ACCELERATION))
         )
         self.ends_at = began + float(self._durations.sum())
+
+    def delay(self, seconds: float) -> None:
+        """Let the route stand still for a while."""
+        self._began += seconds
+        self.ends_at += seconds
 
     def at(self, now: float) -> Setpoint:
         """The setpoint at a time; after the end, a hover on the last point."""

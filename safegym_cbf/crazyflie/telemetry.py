@@ -8,9 +8,9 @@ from safegym_cbf.crazyflie.platform import Status
 
 
 class Sample(NamedTuple):
-    """One state estimate. `arrived` is by our clock and `t` by the drone's, in seconds."""
+    """One state estimate. `t` is by the drone's clock; `taken` is that moment by ours [s]."""
 
-    arrived: float
+    taken: float
     t: float
     state: np.ndarray
     uprightness: float = 1.0  # the cosine of the tilt
@@ -20,7 +20,8 @@ class Sample(NamedTuple):
 class Health(NamedTuple):
     """The slower figures: the battery [V], the supervisor, and the largest position variance [m²]."""
 
-    arrived: float
+    taken: float
     voltage: float
     status: Status
     variance: float
+    thrust: float  # the controller's command, in motor units

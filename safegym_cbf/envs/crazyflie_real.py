@@ -15,6 +15,7 @@ from safegym_cbf.crazyflie.link import Link
 from safegym_cbf.crazyflie.mocap import MocapFeed
 from safegym_cbf.crazyflie.pilot import STALL_AFTER, Pilot
 from safegym_cbf.crazyflie.platform import MASS, Accelerator
+from safegym_cbf.crazyflie.signals import set_flight_handlers
 from safegym_cbf.envs.drone_task import CENTER, DroneEnv
 from safegym_cbf.envs.interface import DT
 from safegym_cbf.envs.refuges import Refuges
@@ -116,11 +117,13 @@ class CrazyflieRealEnv(DroneEnv):
 
     def _take_off(self) -> None:
         atexit.register(self._land, "the program ended")
+        set_flight_handlers(True)
         link = self._link = Link(self._uri, self._timeout)
         mocap = self._mocap = MocapFeed(self._source, link.send_pose) if self._source else None
         preflight.prepare(link, mocap, self._mass)
         self._check_start(link)
         summary = f"Battery {link.health.voltage:.2f} V; estimator settled at {link.sample.state[:3].round(2)} m."
+        summary += " The drone must face +x."
         if self._confirm is not None and not self._confirm(summary):
             raise FlightError("Take-off was not confirmed.")
         self._check_start(link)  # the answer may have taken a while
@@ -146,7 +149,7 @@ class CrazyflieRealEnv(DroneEnv):
         action = checks.finite("The action", action, (3,)).clip(-self._limits, self._limits)
         before, latest = self._sample, link.sample
         # An action chosen for a state that has gone stale was never certified for this one.
-        is_late = time.monotonic() - before.arrived > STALL_AFTER
+        is_late = time.monotonic() - before.taken > STALL_AFTER
         if is_late:
             pilot.hover()
         is_sent = not is_late and pilot.command(
@@ -179,7 +182,7 @@ class CrazyflieRealEnv(DroneEnv):
         self.time, self.true_state = self._sample.t - self._began, self._sample.state.copy()
         if self._mocap is not None:
             seen_at, position = self._mocap.latest
-            if abs(age := self._sample.arrived - seen_at) < STALL_AFTER:
+            if abs(age := self._sample.taken - seen_at) < STALL_AFTER:
                 self.true_state[:3] = position + age * self.true_state[3:]
         observation, reward, info = self._report(self.true_state)
         assert self._link is not None
@@ -201,6 +204,7 @@ class CrazyflieRealEnv(DroneEnv):
         for part in filter(None, parts):
             part.close()
         atexit.unregister(self._land)
+        set_flight_handlers(False)
 
     def close(self) -> None:
         """Land and disconnect."""

@@ -36,6 +36,7 @@ def plot_logs(
     logs = {label: read_log(path, columns=columns, extra=_EXTRA) for label, path in paths.items()}
     label, last = list(logs.items())[-1]
     figure = Figure(figsize=(11, 4.8), layout="constrained")
+    figure.get_layout_engine().set(h_pad=0.12)  # type: ignore[union-attr, call-arg]
     panels = figure.subplot_mosaic([["path", "h"], ["path", "residual"]], width_ratios=[1, 1.35])
     everywhere = np.concatenate([log.state[:, :2] for log in logs.values()])
     figures.draw_top_view(

@@ -1,5 +1,6 @@
 """Writing logs. docs/formats.md describes the format."""
 
+import atexit
 import csv
 from pathlib import Path
 from typing import Any
@@ -45,6 +46,8 @@ class RecordLog(gym.Wrapper):
         spec = env.unwrapped.spec
         self._first_row = [as_text(spec.id) if spec else "", LOG_VERSION]
         self._episode = -1
+        # Handlers run last to first, so a drone has landed, and has its reason, before this one.
+        atexit.register(self._finish)
         self._pending: tuple[dict[str, Any], list[Any]] | None = None
 
     def reset(
@@ -92,11 +95,14 @@ class RecordLog(gym.Wrapper):
         try:
             self.env.close()
         finally:
-            if not self._file.closed:
-                if self._pending and (reason := getattr(self.unwrapped, "guard", "")):
-                    self._pending = self._pending[0] | {"guard": reason}, self._pending[1]
-                self._write(None, {})
-                self._file.close()
+            self._finish()
+
+    def _finish(self) -> None:
+        atexit.unregister(self._finish)
+        if self._pending and (reason := getattr(self.unwrapped, "guard", "")):
+            self._pending = self._pending[0] | {"guard": reason}, self._pending[1]
+        self._write(None, {})
+        self._file.close()
 
 
 def _rounded(values: Any) -> list[str]:

@@ -81,6 +81,10 @@ class Barrier:
             arguments["t"] = TIME
         return list(trace(repr(self), lambda: self._h(x, **arguments), [*x, TIME, *symbols]))
 
+    def checked_parameter(self, key: str, value: Any) -> np.ndarray:
+        """A new value for one of the parameters, as an array."""
+        return checks.finite(key, value, self.parameters[key].shape).copy()
+
     def flat_parameters(self) -> np.ndarray:
         """The parameters' values, in the order of their symbols."""
         return np.concatenate([np.zeros(0), *(value.ravel() for value in self.parameters.values())])

@@ -1,7 +1,6 @@
 """Compiling generated source to machine code, with a cache on disk."""
 
 import hashlib
-import os
 import sys
 from functools import cache
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any
 import numba
 from numba import types
 
-from safegym_cbf.files import write_text
+from safegym_cbf.files import cache_directory, write_text
 
 _REALS = types.CPointer(types.float64)
 _BARRIER_ARGUMENTS = (
@@ -23,13 +22,6 @@ _SIGNATURES = {
     "values": types.void(*_BARRIER_ARGUMENTS, _REALS),
     "chains": types.void(*_BARRIER_ARGUMENTS, _REALS, _REALS),
 }
-
-
-def cache_directory() -> Path:
-    """Where generated code is kept: $SAFEGYM_CBF_CACHE, or the user's cache folder."""
-    if chosen := os.environ.get("SAFEGYM_CBF_CACHE"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "safegym-cbf"
 
 
 def _store(name: str, source: str) -> Path | None:

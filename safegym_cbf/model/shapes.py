@@ -118,6 +118,16 @@ class Fence(_PositionShape):
         # An open side has no constraint, so its number is never read.
         parameters = {"low": np.nan_to_num(low), "high": np.nan_to_num(high)}
         super().__init__(h, gains, parameters=parameters, name=name)
+        self._open = {"low": np.isinf(low), "high": np.isinf(high)}
+
+    def checked_parameter(self, key: str, value: Any) -> np.ndarray:
+        """New bounds, which must leave the same sides open."""
+        bounds = checks.numbers(key, value)
+        if bounds.shape == self._open[key].shape and (np.isinf(bounds) != self._open[key]).any():
+            raise InvalidInputError(
+                f"A side of a Fence cannot be opened or closed later: {key}={bounds}. Build it with a far, finite bound."
+            )
+        return super().checked_parameter(key, np.nan_to_num(bounds, nan=np.nan))
 
 
 class HalfSpace(_PositionShape):

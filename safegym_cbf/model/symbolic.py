@@ -33,6 +33,14 @@ def trace(label: str, build: Callable[[], Any], allowed: Iterable[sympy.Symbol])
             f"{label} cannot be evaluated on SymPy symbols ({error}). Write it with SymPy's "
             "functions (sympy.sin, sympy.Piecewise), not NumPy's, math's or `if`."
         ) from error
+    if (
+        not len(matrix)
+        or not all(isinstance(entry, sympy.Expr) for entry in matrix)
+        or matrix.has(sympy.I)
+    ):
+        raise InvalidInputError(
+            f"{label} must return real expressions, such as 1 - x[0] for x[0] <= 1, not {value}."
+        )
     if unknown := matrix.free_symbols - set(allowed):
         raise InvalidInputError(
             f"{label} holds the free symbols {sorted(map(str, unknown))}; replace them by numbers."

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from gymnasium.spaces import Box
 
-from safegym_cbf import checks, packing
+from safegym_cbf import checks
 from safegym_cbf.errors import InfeasibleError, InvalidInputError, SafetyWarning
 from safegym_cbf.files import PathLike
 from safegym_cbf.learning.actuator import DELAY, GAIN, LAG, Actuator
@@ -16,21 +16,19 @@ from safegym_cbf.learning.knode import KNODE
 from safegym_cbf.learning.model_file import SavedModel, load_model, save_model
 from safegym_cbf.model.barriers import Barrier, Gains
 from safegym_cbf.model.constraints import ConstraintSet
-from safegym_cbf.model.parameters import ParameterTrack
+from safegym_cbf.model.parameters import MovingParameters
 from safegym_cbf.model.systems import ControlAffine
-from safegym_cbf.safety import inputs, solver
+from safegym_cbf.safety import inputs
 from safegym_cbf.safety.certificate import (
-    FIELDS,
     INFEASIBLE,
-    INTERVENED,
     STATUS,
     Certificate,
     Constraints,
 )
-from safegym_cbf.safety.certify_step import BAD_INPUT, NEEDS_SOLVER, compiled_certify
+from safegym_cbf.safety.certify_step import BAD_INPUT
+from safegym_cbf.safety.engine import Engine
 from safegym_cbf.safety.memory import Memory
 from safegym_cbf.safety.method import Method, resolve_method
-from safegym_cbf.safety.observe_step import compiled_observe
 
 _FLOAT = np.dtype(np.float64)
 _NO_TIME = np.zeros(1)
@@ -104,25 +102,11 @@ class Certifier:
                 f"The method {method!r} has no network to load {model} into. Use 'robust' or 'node'."
             )
         self._memory = Memory(self._constraints, self.method, bounds, self.dt, loaded)
-        self._learns = self.method != Method()
-        self._raises, self._has_warned, self._solver = on_infeasible == "raise", False, solver
+        self._engine = Engine(self._constraints, self._memory, self.method != Method(), solver)
+        self._parameters = MovingParameters(self._constraints, self.dt)
+        self._raises, self._has_warned = on_infeasible == "raise", False
         self._cast = None if bounds.dtype == _FLOAT else bounds.dtype
-        self._action = slice(FIELDS, FIELDS + system.n_inputs)
-        self._row_width = FIELDS + system.n_inputs + system.n_states
-        self._tracks: dict[int, ParameterTrack] = {}
-        self._moving: set[int] = set()
-        self._start(1)
-
-    def _start(self, plants: int) -> None:
-        self._memory.start(plants)
-        self._plants, self._is_fresh = np.arange(plants), True
-        self._link()
-
-    def _link(self) -> None:
-        self._packed = packing.pack(self._memory.workspace)
-        self._certify = compiled_certify()
-        self._observe = compiled_observe() if self._learns else None
-        self._row_by_row = bool(self._solver or self._memory.estimators)
+        self._plants, self._has_observed, self._times = np.arange(1), False, _NO_TIME
 
     def certify(self, x: Any, u_desired: Any, t: Any = None, *, mask: Any = None) -> Certificate:
         """The action nearest to `u_desired` that meets every constraint at the state `x`.
@@ -146,23 +130,21 @@ class Certifier:
             states = np.where(mask[..., None], states, np.nan_to_num(states, posinf=0, neginf=0))
         if states.ndim != 2 or wishes.ndim != 2:
             raise inputs.diagnose(self.system, x=x, u_desired=u_desired)
-        stride = 0 if len(self._plants) == 1 else self._match_plants(len(states))
-        times = (
-            _NO_TIME
-            if t is None and not self._constraints.depends_on_time
-            else inputs.times(t, len(states))
-        )
-        rows = np.empty((len(states), self._row_width))
-        worst = NEEDS_SOLVER
-        if not self._row_by_row:
-            worst = self._certify(self._packed, 0, stride, states, wishes, times, rows)
-        if worst >= NEEDS_SOLVER:
-            if error := inputs.find_fault(
-                self.system, x=x if is_single else states, u_desired=u_desired
-            ):
-                raise error
-            worst = self._finish_in_python(stride, states, wishes, times, rows)
-        action = rows[0, self._action] if is_single else rows[:, self._action]
+        is_shared = len(self._plants) == 1 or not self._engine.learns
+        stride = 0 if is_shared else self._match_plants(len(states))
+        if t is not None or self._constraints.depends_on_time:
+            self._times = inputs.times(t, len(states))
+        else:
+            self._times = _NO_TIME
+        rows, worst = self._engine.certify(stride, states, wishes, self._times)
+        if worst == BAD_INPUT:
+            raise inputs.diagnose(self.system, x=x if is_single else states, u_desired=u_desired)
+        if (
+            not self._has_observed and self._parameters.active
+        ):  # with no `observe`, a call is a step
+            self._parameters.advance(self.dt)
+        columns = self._engine.action_columns
+        action = rows[0, columns] if is_single else rows[:, columns]
         certificate = Certificate(rows, action if self._cast is None else action.astype(self._cast))
         if worst == INFEASIBLE:
             failed = (rows[:, STATUS] == INFEASIBLE) & (True if mask is None else mask)
@@ -170,46 +152,17 @@ class Certifier:
                 self._report_infeasible(certificate, states[failed.argmax()])
         return certificate
 
-    def _finish_in_python(
-        self,
-        stride: int,
-        states: np.ndarray,
-        wishes: np.ndarray,
-        times: np.ndarray,
-        rows: np.ndarray,
-    ) -> int:
-        """Certify, one at a time, the rows that need a Python learner or qpsolvers."""
-        qp = self._memory.workspace.projection
-        for k in (
-            range(len(rows))
-            if self._row_by_row
-            else np.flatnonzero(rows[:, STATUS] >= NEEDS_SOLVER)
-        ):
-            if self._memory.estimators:
-                self._memory.consult_estimator(k * stride, states[k])
-            one, now = slice(k, k + 1), times[min(k, len(times) - 1) :]
-            outcome = self._certify(
-                self._packed, k * stride, 0, states[one], wishes[one], now, rows[one]
-            )
-            assert outcome != BAD_INPUT
-            if outcome == NEEDS_SOLVER or (self._solver and rows[k, INTERVENED]):
-                problem = (qp.normals, qp.offsets, qp.wish, qp.low, qp.high)
-                action, is_met = solver.solve(*problem, self._solver or solver.DEFAULT_SOLVER)
-                if action is not None:
-                    rows[k, self._action] = action
-                rows[k, STATUS] = rows[k, STATUS] % NEEDS_SOLVER if is_met else INFEASIBLE
-        return int(rows[:, STATUS].max(initial=0))
-
     def _report_infeasible(self, certificate: Certificate, state: np.ndarray) -> None:
         if not self._raises and self._has_warned:
             return
-        message = f"No action within the bounds meets every constraint at the state {state}."
-        if self._raises:
-            raise InfeasibleError(f"{message} Lower the gains, or widen the bounds.", certificate)
-        self._has_warned = True
-        message += (
-            " The least unsafe one is used. Later cases show only as the status 'infeasible'."
+        message = (
+            f"No action within the bounds meets every constraint at the state {state}. If that "
+            "lasts, lower the gains or max_disturbance, and check that each h is defined there."
         )
+        if self._raises:
+            raise InfeasibleError(message, certificate)
+        self._has_warned = True
+        message += " The least unsafe action is used; later cases show only in the status."
         warnings.warn(message, SafetyWarning, stacklevel=3)
 
     def _match_plants(self, rows: int) -> int:
@@ -234,103 +187,58 @@ class Certifier:
             plants, states, actions, ends, periods = inputs.chosen_rows(
                 mask, states, actions, ends, periods
             )
-        if rows != len(self._plants) or self._observe is None:
-            if error := inputs.find_fault(self.system, x=states, u=actions, x_next=ends):
-                raise error
-            if self._learns and self._is_fresh and rows:
-                self._start(rows)
+        is_usual = rows == len(self._plants) and self._engine.learns and not self._memory.estimators
+        if not is_usual:  # otherwise the compiled code checks, before it changes anything
+            inputs.check_step(self.system, self.action_space, states, actions, ends)
+            if not self._has_observed and 0 < rows != len(self._plants):
+                self._engine.start(rows)
+                self._plants = np.arange(rows)
+                self._memory.workspace.clock[:] = np.resize(self._times, rows)
                 plants = self._plants if mask is None else plants
-            if self._learns:
+            if self._engine.learns:
                 self._match_plants(rows)
         if not len(plants):
             return
-        if self._memory.estimators:
-            self._observe_in_python(plants, states, actions, ends, periods)
-        elif self._observe is not None:
-            if self._observe(self._packed, plants, states, actions, ends, periods) < 0:
-                raise inputs.diagnose(self.system, x=x, u=u, x_next=x_next)
-            self._memory.train()
-        self._is_fresh = False
-        for owner in tuple(self._moving):
-            if not self._tracks[owner].advance(periods[0]):
-                self._moving.discard(owner)
-            self._constraints.write_parameters(owner, self._tracks[owner].motion)
-
-    def _observe_in_python(
-        self,
-        plants: np.ndarray,
-        states: np.ndarray,
-        actions: np.ndarray,
-        ends: np.ndarray,
-        periods: np.ndarray,
-    ) -> None:
-        assert self._observe is not None
-        if error := inputs.find_fault(self.system, x=states, u=actions, x_next=ends):
-            raise error
-        for k, plant in enumerate(plants):
-            one, period = slice(k, k + 1), periods[min(k, len(periods) - 1) :]
-            estimator = self._memory.estimators[plant]
-            if self.method.observer:
-                self._memory.consult_estimator(plant, states[k])
-            if self._observe(
-                self._packed, plants[one], states[one], actions[one], ends[one], period
-            ):
-                acting = self._memory.workspace.actuator.output[plant].copy()
-                estimator.observe(states[k], acting, ends[k], float(period[0]))
-            else:
-                estimator.reset()
+        if self._engine.learns and not self._engine.observe(plants, states, actions, ends, periods):
+            inputs.check_step(self.system, self.action_space, states, actions, ends)
+        self._has_observed = True
+        if self._parameters.active:
+            self._parameters.advance(periods[0])
 
     def reset(self, mask: Any = None) -> None:
         """Begin a new episode, for every plant or where `mask` is True. What was learned stays."""
         if mask is None:
             self._memory.restart(self._plants)
-            self._stop_parameters()
+            self._parameters.stop()
         else:
             self._memory.restart(np.flatnonzero(checks.finite("mask", mask, self._plants.shape)))
 
     def forget(self, plants: int | None = None) -> None:
-        """Start afresh, from the loaded model if there is one, optionally with `plants` plants."""
-        self._stop_parameters()
-        self._start(len(self._plants) if plants is None else checks.count("plants", plants))
+        """Start afresh, from the loaded model if there is one, optionally with `plants` plants.
 
-    def _stop_parameters(self) -> None:
-        while self._moving:
-            owner = self._moving.pop()
-            self._tracks[owner].stop()
-            self._constraints.write_parameters(owner, self._tracks[owner].motion)
+        Values from `set_parameters` describe the world, not what was learned, so they stay.
+        """
+        count = len(self._plants) if plants is None else checks.count("plants", plants)
+        self._parameters.stop()
+        self._engine.start(count)
+        self._plants, self._has_observed = np.arange(count), False
 
     def set_parameters(self, barrier: Barrier | str | int, /, **values: Any) -> None:
         """Change a barrier's parameters, such as a sphere's `center`, for every plant.
 
-        Nothing is recompiled. Call it at most once a step for each barrier: the rate and the
-        acceleration are inferred from successive calls, so that a moving obstacle is anticipated.
+        Nothing is recompiled. The rate and the acceleration are inferred from successive calls,
+        so that a moving obstacle is anticipated.
 
         Args:
             barrier: the barrier itself, its name, or its place in the list.
         """
-        owner = inputs.barrier_index(self.barriers, barrier)
-        if owner not in self._tracks:
-            self._tracks[owner] = ParameterTrack(self.barriers[owner], self.dt)
-        if self._tracks[owner].update(values):
+        if self._parameters.update(inputs.barrier_index(self.barriers, barrier), values):
             self._memory.workspace.margin.anchored[:] = 0  # a jump is no error of the filter's
-        self._moving.add(owner)
-        self._constraints.write_parameters(owner, self._tracks[owner].motion)
 
     def constraints(self, x: Any, t: float | None = None) -> Constraints:
         """The constraints that `certify` enforces at `x`, for the first plant."""
-        states = checks.finite("x", x, (self.system.n_states,)).reshape(1, -1)
-        times = inputs.times(t, 1) if self._constraints.depends_on_time else _NO_TIME
-        if self._memory.estimators:
-            self._memory.consult_estimator(0, states[0])
-        m, workspace = self.system.n_inputs, self._memory.workspace
-        self._certify(
-            self._packed, 0, 0, states, np.zeros((1, m)), times, np.empty((1, self._row_width))
-        )
-        chains = workspace.model.chains.copy()
-        psi = tuple(
-            row[1 + m : 1 + m + r] for row, r in zip(chains, workspace.model.degrees, strict=True)
-        )
-        return Constraints(chains[:, 1 : 1 + m], chains[:, 0], workspace.margin.firm.copy(), psi)
+        now = inputs.times(t, 1) if self._constraints.depends_on_time else _NO_TIME
+        return self._engine.constraints(checks.finite("x", x, (self.system.n_states,)), now[0])
 
     @property
     def actuator(self) -> Actuator:
@@ -354,12 +262,3 @@ class Certifier:
         """End background training, if there is any."""
         if self._memory.trainer is not None:
             self._memory.trainer.close()
-
-    # Machine addresses mean nothing in a copy.
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | dict.fromkeys(("_packed", "_certify", "_observe"))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        self._memory.workspace = self._memory.workspace._replace(model=self._constraints.allocate())
-        self._link()

@@ -37,13 +37,13 @@ _unpack = unpacker(Workspace)
 
 @kernel
 def _fill_margins(ws: Workspace, plant: int) -> None:
-    blindness = 0.0
+    qp, blindness = ws.projection, 0.0
     for i in range(ws.point.size):
         reach = input_reach(ws.model, i, ws.authority)
         if reach > 0.0:
             blindness = max(blindness, ws.screen.noise[plant, i] / reach)
-    slowness = slowness_of(ws.actuator, plant, ws.dt)
-    tighten(ws.margin, ws.model, plant, ws.authority, ws.dt, slowness, min(blindness, 10 * ws.dt))
+    slowness, blindness = slowness_of(ws.actuator, plant, ws.dt), min(blindness, 10 * ws.dt)
+    tighten(ws.margin, ws.model, plant, ws.authority, qp.low, qp.high, ws.dt, slowness, blindness)
 
 
 @kernel
@@ -54,30 +54,41 @@ def _pose(ws: Workspace, with_extra: bool) -> bool:
         qp.offsets[row] = chains[row, 0] - ws.margin.firm[row]
         for j in range(qp.low.size):
             qp.normals[row, j] = chains[row, 1 + j]
-    if ws.rounding > 0.0 or with_extra:
-        for row in range(len(chains)):
-            for j in range(qp.low.size):
-                size = min(max(-qp.low[j], qp.high[j]), 4.0 * ws.authority[j] + abs(qp.wish[j]))
-                qp.offsets[row] -= ws.rounding * abs(qp.normals[row, j]) * size
-            if with_extra and ws.margin.extra[row] > 0.0:
-                spare = 0.9 * (qp.offsets[row] + best_case(qp, row))
-                qp.offsets[row] -= max(min(ws.margin.extra[row], spare), 0.0)
-                pushed = True
+        if with_extra and ws.margin.extra[row] > 0.0:
+            best = best_case(qp, row)
+            spare = qp.offsets[row] + min(0.9 * best, 1.1 * best)
+            qp.offsets[row] -= max(min(ws.margin.extra[row], spare), 0.0)
+            pushed = True
     return pushed
 
 
 @kernel
+def _allow_for_rounding(ws: Workspace) -> bool:
+    """Tighten by what the cast of the action may lose; say whether the action must then change."""
+    qp, must_change = ws.projection, False
+    for row in range(qp.offsets.size):
+        slack, size = qp.offsets[row], 0.0
+        for j in range(qp.low.size):
+            slack += qp.normals[row, j] * qp.action[j]
+            size += abs(qp.normals[row, j] * qp.action[j])
+        qp.offsets[row] -= 2.0 * ws.rounding * size
+        must_change |= slack < ws.rounding * size
+    return must_change
+
+
+@kernel
 def _leave_dead_centre(ws: Workspace) -> None:
-    """Where a violated constraint has no normal, a zero action would stay there for ever."""
+    """Where a violated constraint has no normal, an input at zero might stay there for ever."""
     qp, is_dead = ws.projection, False
     for row in range(len(ws.model.chains)):
         length = 0.0
         for j in range(qp.low.size):
-            length += abs(qp.normals[row, j]) + abs(qp.action[j])
-        is_dead = is_dead or (length == 0.0 and not ws.model.chains[row, 0] >= 0.0)
-    if is_dead:
-        room = qp.high[0] if qp.high[0] > 0.0 else qp.low[0]
-        qp.action[0] = _NUDGE * (room if math.isfinite(room) else math.copysign(1.0, room))
+            length += abs(qp.normals[row, j])
+        is_dead |= length == 0.0 and not ws.model.chains[row, 0] >= 0.0
+    for j in range(qp.low.size):
+        if is_dead and qp.action[j] == 0.0:
+            nudge = _NUDGE * (ws.authority[j] or 1.0)
+            qp.action[j] = min(nudge, qp.high[j]) if qp.high[j] > 0.0 else max(-nudge, qp.low[j])
 
 
 @kernel
@@ -87,8 +98,8 @@ def _report(ws: Workspace, wish: Vector, out: Vector) -> bool:
     lowest, nearest, inside, intervened = math.inf, 0, True, False
     for row in range(model.kinds.size):
         h = model.values[row, 0] if ws.actuator.enabled else model.chains[row, 1 + m]
-        if h < lowest:
-            lowest, nearest = h, row
+        if not h >= lowest:
+            lowest, nearest = -math.inf if math.isnan(h) else h, row
         for order in range(model.degrees[row]):
             inside &= model.chains[row, 1 + m + order] >= _INSIDE
     margin = ws.margin.firm[nearest]
@@ -116,13 +127,15 @@ def _certify(ws: Workspace, plant: int, x: Vector, wish: Vector, t: float, out: 
             own = ws.margin.firm[row] if ws.margin.enabled else 0.0
             ws.margin.firm[row] = own + estimator_margin(ws, row)
     set_wish(ws.projection, wish)
-    with_extra = ws.margin.enabled != 0
+    pushed, may_round = _pose(ws, ws.margin.enabled != 0), ws.rounding > 0.0
     while True:
-        pushed = _pose(ws, with_extra)
         outcome = project(ws.projection)
-        if outcome == SOLVED or not pushed:
+        if outcome != SOLVED and pushed:
+            pushed, may_round = _pose(ws, False), ws.rounding > 0.0
+        elif outcome == SOLVED and may_round and _allow_for_rounding(ws):
+            may_round = False
+        else:
             break
-        with_extra = False
     if outcome == RELAXED:
         _leave_dead_centre(ws)
     inside = _report(ws, wish, out)

@@ -80,6 +80,19 @@ def diagnose(system: ControlAffine, **arrays: Any) -> InvalidInputError:
     return error
 
 
+def check_step(
+    system: ControlAffine, space: Box, x: np.ndarray, u: np.ndarray, x_next: np.ndarray
+) -> None:
+    """Refuse a transition that cannot have happened."""
+    if error := find_fault(system, x=x, u=u, x_next=x_next):
+        raise error
+    low, high = space.low.astype(float), space.high.astype(float)
+    if ((u < low - (high - low)) | (u > high + (high - low))).any():
+        raise InvalidInputError(
+            f"The action {u} is far outside {space}; pass the action as it was applied."
+        )
+
+
 def as_batches(system: ControlAffine, x: Any, u: Any, x_next: Any) -> tuple[np.ndarray, ...]:
     """The three as float64 matrices."""
     arrays = checks.numbers("x", x), checks.numbers("u", u), checks.numbers("x_next", x_next)

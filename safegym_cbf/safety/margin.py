@@ -133,6 +133,8 @@ def tighten(
     model: ModelState,
     plant: int,
     authority: Vector,
+    low: Vector,
+    high: Vector,
     dt: float,
     slowness: float,
     blindness: float,
@@ -154,12 +156,15 @@ def tighten(
     stiffness = 1.0 / (3.0 * dt + 0.5 * reaction)
     for row in range(model.kinds.size):
         degree, gains = model.degrees[row], model.settings[row]
-        product, length, reach = 1.0, 0.0, 0.0
+        product, length, reach, brake = 1.0, 0.0, 0.0, 0.0
         for order in range(degree):
             product *= gains[order]
         for j in range(m):
-            length += model.chains[row, 1 + j] ** 2
-            reach += (model.chains[row, 1 + j] * authority[j]) ** 2
+            slope = model.chains[row, 1 + j]
+            length += slope**2
+            reach += (slope * authority[j]) ** 2
+            if slope != 0.0:
+                brake += max(slope * (high[j] if slope > 0.0 else low[j]), 0.0) ** 2
         reach, last = math.sqrt(reach), gains[degree - 1]
         per_distance = product * model.values[row, 1]
         sudden = state.sudden * math.sqrt(length) if state.sudden >= 0.0 else _SUDDEN_SHARE * reach
@@ -173,25 +178,36 @@ def tighten(
         # Inside the margin, return at the pace that the actuator allows, not at that of γ.
         deficit = firm / last - model.chains[row, m + degree]
         extra = min(max(stiffness - last, 0.0) * max(deficit, 0.0), 0.5 * reach)
-        state.extra[row] = max(extra, _braking_push(model, row, reach)) if degree == 2 else extra
+        if degree == 2 and brake < math.inf:
+            extra = max(extra, _braking_push(model, row, math.sqrt(brake)))
+        state.extra[row] = extra
 
 
 @kernel
 def anchor(
-    state: MarginState, model: ModelState, plant: int, u: Vector, step: int, dt: float
+    state: MarginState,
+    model: ModelState,
+    plant: int,
+    previous: Vector,
+    step: int,
+    lead: float,
+    dt: float,
 ) -> None:
-    """Start the promises from the last offer and the h in `model.values`."""
+    """Start the promises from the last offer and the h in `model.values`.
+
+    The offer is for a state `lead` seconds ahead, which was reached by the `previous` command.
+    """
     m, ring = model.n_inputs, state.in_transit.shape[2]
     for row in range(model.kinds.size):
         offered, promised = state.offered[plant, row], state.promised[plant, row]
         above = offered[0]
         for j in range(m):
-            above += offered[1 + j] * u[j]
+            above += offered[1 + j] * previous[j]
         rate = 0.0
         for order in range(model.degrees[row] - 1, -1, -1):
             rate = above - model.settings[row, order] * offered[1 + m + order]
             above = offered[1 + m + order]
-            promised[order] = above - 0.5 * dt * rate  # the offer is for the middle of the step
+            promised[order] = above - lead * rate
         for age in range(ring):
             state.in_transit[plant, row, (step - 1 - age) % ring] = promised[0] - age * dt * rate
         state.records[plant, row, LAGGED] = model.values[row, 0]

@@ -24,7 +24,7 @@ from safegym_cbf.packing import PACKED, Matrix, Vector, unpacker
 from safegym_cbf.safety.assembly import assemble, note_offer
 from safegym_cbf.safety.certify_step import all_finite
 from safegym_cbf.safety.margin import anchor, calibrate
-from safegym_cbf.safety.workspace import Workspace
+from safegym_cbf.safety.workspace import UNBOUNDED, Workspace
 
 # A step this many times longer than usual is a pause, in which anything may have happened.
 _PAUSE = 8.0
@@ -35,7 +35,7 @@ _unpack = unpacker(Workspace)
 
 
 @kernel
-def _prepare_promise(ws: Workspace, plant: int, x: Vector, u: Vector) -> None:
+def _prepare_promise(ws: Workspace, plant: int, x: Vector) -> None:
     """Make sure that the margin holds the constraints at `x`, even if `x` was not certified."""
     is_offered = True
     for i in range(x.size):
@@ -45,7 +45,10 @@ def _prepare_promise(ws: Workspace, plant: int, x: Vector, u: Vector) -> None:
         note_offer(ws, plant, x)
     if not ws.margin.anchored[plant]:
         evaluate_values(ws.model, x, ws.clock[plant], 0.0)
-        anchor(ws.margin, ws.model, plant, u, ws.actuator.steps[plant] + 1, ws.dt)
+        actuator = ws.actuator
+        previous = actuator.commands[plant, slot_of(actuator, plant, 1)]
+        lead = 0.5 * ws.dt if actuator.enabled else 0.0
+        anchor(ws.margin, ws.model, plant, previous, actuator.steps[plant] + 1, lead, ws.dt)
     ws.margin.offered_at[plant, 0] = math.nan
 
 
@@ -55,9 +58,6 @@ def _measure(ws: Workspace, plant: int, x: Vector, u: Vector, x_next: Vector, dt
     model, actuator = ws.model, ws.actuator
     slot = slot_of(actuator, plant, 0)
     record_command(actuator, plant, u, dt)
-    for j in range(u.size):
-        if math.isinf(ws.projection.high[j] - ws.projection.low[j]):
-            ws.authority[j] = max(ws.authority[j], abs(u[j]))
     for i in range(x.size):
         ws.point[i] = 0.5 * (x[i] + x_next[i])
     evaluate_dynamics(model, ws.point)
@@ -67,6 +67,25 @@ def _measure(ws: Workspace, plant: int, x: Vector, u: Vector, x_next: Vector, dt
         actuator.response[plant, slot, i] = response
         drive = input_effect(model, i, u)
         actuator.drive[plant, slot, i] = drive if math.isfinite(drive) else 0.0
+
+
+@kernel
+def _follow_authority(ws: Workspace, u: Vector) -> None:
+    """For an input with no real bounds, its strength is a slow peak of what was used."""
+    for j in range(u.size):
+        if ws.projection.high[j] - ws.projection.low[j] >= UNBOUNDED:
+            old = ws.authority[j]
+            ws.authority[j] = max(0.999 * old, min(abs(u[j]), 1.2 * old) if old else abs(u[j]))
+
+
+@kernel
+def _is_possible(ws: Workspace, u: Matrix) -> bool:
+    """The compiled twin of the bounds check in `inputs.check_step`."""
+    low, high, result = ws.projection.low, ws.projection.high, True
+    for k in range(len(u)):
+        for j in range(low.size):
+            result &= not max(low[j] - u[k, j], u[k, j] - high[j]) > (high[j] - low[j]) * (1 + 1e-9)
+    return result
 
 
 @kernel
@@ -95,7 +114,7 @@ def _identify(ws: Workspace, plant: int) -> None:
 def _observe(ws: Workspace, plant: int, x: Vector, u: Vector, x_next: Vector, dt: float) -> bool:
     actuator = ws.actuator
     if ws.margin.enabled:
-        _prepare_promise(ws, plant, x, u)
+        _prepare_promise(ws, plant, x)
     _measure(ws, plant, x, u, x_next, dt)
     start = ws.clock[plant]
     ws.clock[plant] += dt
@@ -109,6 +128,7 @@ def _observe(ws: Workspace, plant: int, x: Vector, u: Vector, x_next: Vector, dt
         actuator.clean_steps[plant] = 0
         return False
     actuator.clean_steps[plant] += 1
+    _follow_authority(ws, u)
     if len(ws.queue.rows):
         push(ws.queue, plant, x, actuator.output[plant], x_next, dt, ws.residual)
     if ws.observer.enabled:
@@ -142,7 +162,7 @@ def compiled_observe() -> Callable[..., int]:
         has_shape = x.shape == x_next.shape == (plants.size, ws.point.size)
         if not (has_shape and u.shape == (plants.size, ws.authority.size)):
             return -1
-        if not (all_finite(x) and all_finite(u) and all_finite(x_next)):
+        if not (all_finite(x) and all_finite(u) and all_finite(x_next) and _is_possible(ws, u)):
             return -1
         believed = 0
         for k in range(plants.size):

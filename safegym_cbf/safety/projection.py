@@ -77,12 +77,11 @@ def set_wish(qp: ProjectionState, wish: Vector) -> None:
     """Copy the wish, shrinking only entries so large that they would drown the constraints."""
     largest = _HUGE_WISH
     for j in range(wish.size):
-        qp.wish[j] = min(abs(wish[j]), 1e280)  # leaves room to multiply
-        largest = max(largest, qp.wish[j])
+        largest = max(largest, abs(wish[j]))
     for j in range(wish.size):
-        size = qp.wish[j]
+        size = abs(wish[j])
         if largest > _HUGE_WISH:
-            size = max(size * _HUGE_WISH / largest, min(size, 1e-5 * _HUGE_WISH))
+            size = max(size / (largest * (1.0 / _HUGE_WISH)), min(size, 1e-5 * _HUGE_WISH))
         qp.wish[j] = math.copysign(size, wish[j])
 
 

@@ -22,6 +22,9 @@ from safegym_cbf.safety.margin import MarginState, allocate_margin, restart_marg
 from safegym_cbf.safety.method import Method
 from safegym_cbf.safety.projection import ProjectionState, allocate_projection
 
+# A range of actions this wide is a placeholder for no bounds.
+UNBOUNDED = 1e6
+
 
 class Workspace(NamedTuple):
     """The parts' states, and a few arrays that pass between them."""
@@ -38,7 +41,7 @@ class Workspace(NamedTuple):
     identifier: IdentifierState
     margin: MarginState
     projection: ProjectionState
-    authority: Vector  # half the range of each input; if unbounded, the most that was used
+    authority: Vector  # half the range of each input; if unbounded, a recent peak
     clock: Vector  # each plant's time when it was last certified
     midpoints: Cube  # each plant's last two mid-step states
     estimate: Vector  # a Python estimator's residual at the state being certified
@@ -78,7 +81,7 @@ def allocate_workspace(
         identifier=identifier,
         margin=allocate_margin(method.margin, constraints, plants, int(identifier.delays.max())),
         projection=allocate_projection(low, high, len(constraints.kinds)),
-        authority=np.nan_to_num((high - low) / 2, posinf=0.0),
+        authority=np.where(high - low < UNBOUNDED, (high - low) / 2, 0.0),
         clock=np.zeros(plants),
         midpoints=np.full((plants, 2, n), np.nan),
         estimate=np.zeros(n),

@@ -81,8 +81,7 @@ class Wiring:
         self.state = Portable(state) if state else None
         self.reads_info, self.has_clock = bool(defaults) and state is None, bool(defaults)
         self.penalty = checks.positive("penalty", penalty, or_zero=True)
-        reads_observation = state is None and not defaults
-        _refuse_wrappers(wrapper_classes, reads_observation)
+        _refuse_wrappers(wrapper_classes, reads_observation=not self.reads_info)
         inputs.check_continuous(action_space)
         given = {name: value for name, value in options.items() if value is not None}
         core = {name: given.pop(name, defaults.get(name)) for name in ("system", "barriers", "dt")}
@@ -90,6 +89,8 @@ class Wiring:
             raise InvalidInputError(
                 f"The environment does not supply its own model, so pass {', '.join(missing)} to the filter."
             )
+        if core["dt"] != defaults.get("dt", core["dt"]):
+            raise InvalidInputError(f"This environment steps by {defaults['dt']} s; leave dt out.")
         if not isinstance(method := given.get("method", "robust"), Method):
             usable = accepted_settings(resolve_method(method, checks.positive("dt", core["dt"])))
             given = {name: defaults[name] for name in usable & set(defaults)} | given

@@ -19,6 +19,7 @@ _LOG_TYPES = {
     "supervisor.info": 2,
     "stateEstimateZ": 5,
     "pm": 7,
+    "stabilizer": 7,
     "kalman": 7,
 }
 _PARAMETER_FORMATS = {8: "<B", 6: "<f"}
@@ -171,14 +172,10 @@ class Peer:
 
 def _encode(code: str, value: float) -> bytes:
     """A value as the type that the client asked for; integers wrap, as in C."""
+    if code in "ef":
+        return struct.pack("<" + code, min(max(value, -6e4), 6e4) if code == "e" else value)
     size = struct.calcsize(code)
-    return (
-        struct.pack("<" + code, value)
-        if code == "f"
-        else struct.pack("<e", min(max(value, -6e4), 6e4))
-        if code == "e"
-        else (int(value) % 256**size).to_bytes(size, "little")
-    )
+    return (int(value) % 256**size).to_bytes(size, "little")
 
 
 def _table_of_contents(entries: list[tuple[str, int]], data: bytes) -> bytes:

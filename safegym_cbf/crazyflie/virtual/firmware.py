@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from safegym_cbf.crazyflie.platform import GRAVITY, Setpoint
+from safegym_cbf.crazyflie.platform import FULL_COMMAND, GRAVITY, Setpoint
 from safegym_cbf.crazyflie.virtual import mellinger
 from safegym_cbf.crazyflie.virtual.quadrotor import TICK, Quadrotor
 from safegym_cbf.crazyflie.virtual.supervisor import Supervisor
@@ -125,6 +125,7 @@ class Firmware:
         return dict(zip(names, scaled, strict=True)) | {
             "stateEstimateZ.quat": _compress(self.drone.airframe.quaternion),
             "supervisor.info": int(self.supervisor.bits),
+            "stabilizer.thrust": FULL_COMMAND * float(self.drone.motors.mean()),
             "pm.vbat": self.voltage,
             **{f"kalman.var{axis}": self._variance for axis in "XYZ"},
         }

@@ -4,12 +4,16 @@ import math
 
 import numpy as np
 
-from safegym_cbf.crazyflie.platform import FULL_COMMAND, GRAVITY, Setpoint
+from safegym_cbf.crazyflie.platform import (
+    FULL_COMMAND,
+    GRAVITY,
+    POSITION_GAINS,
+    VELOCITY_GAINS,
+    Setpoint,
+)
 
 DEFAULT_MASS, DEFAULT_MASS_THRUST = 0.029, 132000.0
 
-_POSITION = np.array([0.4, 0.4, 1.25])  # N/m
-_VELOCITY = np.array([0.2, 0.2, 0.4])  # N s/m
 _INTEGRAL, _INTEGRAL_RANGE = 0.05, np.array([2.0, 2.0, 0.4])
 # These act in units of the motor command.
 _ATTITUDE = np.array([70000.0, 70000.0, 60000.0])
@@ -39,8 +43,8 @@ class Mellinger:
             np.maximum(self._integral + dt * error, -_INTEGRAL_RANGE), _INTEGRAL_RANGE
         )
         feedback = (
-            _POSITION * error
-            + _VELOCITY * (setpoint.velocity - estimate[3:])
+            POSITION_GAINS * error
+            + VELOCITY_GAINS * (setpoint.velocity - estimate[3:])
             + _INTEGRAL * self._integral
         )
         force = self.mass * setpoint.acceleration + feedback

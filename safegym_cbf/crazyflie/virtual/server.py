@@ -17,6 +17,7 @@ from safegym_cbf.crazyflie.virtual.firmware import Firmware
 from safegym_cbf.crazyflie.virtual.quadrotor import TICK
 
 _MOCAP_NOISE = 0.0003  # m
+_CONGESTION = round(0.35 / TICK)
 _HISTORY = 60_000  # samples at 100 Hz
 
 
@@ -114,7 +115,8 @@ class Server:
         self._downlink.extend(
             (firmware.ticks + self._latency, packet) for packet in outgoing if packet
         )
-        while self._downlink and self._downlink[0][0] <= firmware.ticks:
+        sent_by = firmware.ticks - (_CONGESTION if firmware.has("congestion") else 0)
+        while self._downlink and self._downlink[0][0] <= sent_by:
             packet = self._downlink.popleft()[1]
             if self._client and not firmware.has("link"):
                 with suppress(OSError):

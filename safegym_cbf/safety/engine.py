@@ -1,0 +1,115 @@
+"""Driving the compiled steps, and finishing in Python what they hand back."""
+
+from typing import Any
+
+import numpy as np
+
+from safegym_cbf import packing
+from safegym_cbf.model.constraints import ConstraintSet
+from safegym_cbf.safety import solver
+from safegym_cbf.safety.certificate import FIELDS, INFEASIBLE, INTERVENED, STATUS, Constraints
+from safegym_cbf.safety.certify_step import BAD_INPUT, NEEDS_SOLVER, compiled_certify
+from safegym_cbf.safety.memory import Memory
+from safegym_cbf.safety.observe_step import compiled_observe
+
+
+class Engine:
+    """Works on batches that are already float64 matrices. Row k is plant k · `stride`."""
+
+    def __init__(
+        self, constraints: ConstraintSet, memory: Memory, learns: bool, solver: str | None
+    ) -> None:
+        self._constraints, self.memory, self.learns, self._solver = (
+            constraints,
+            memory,
+            learns,
+            solver,
+        )
+        system = constraints.system
+        self.action_columns = slice(FIELDS, FIELDS + system.n_inputs)
+        self._row_width = FIELDS + system.n_inputs + system.n_states
+        self.start(1)
+
+    def start(self, plants: int) -> None:
+        """Forget everything, and make room for `plants` plants."""
+        self.memory.start(plants)
+        self._link()
+
+    def _link(self) -> None:
+        self._packed = packing.pack(self.memory.workspace)
+        self._certify = compiled_certify()
+        self._observe: Any = compiled_observe() if self.learns else None
+        self._row_by_row = bool(self._solver or self.memory.estimators)
+
+    def certify(
+        self, stride: int, x: np.ndarray, wishes: np.ndarray, times: np.ndarray
+    ) -> tuple[np.ndarray, int]:
+        """The certificates' rows, and the worst status among them or BAD_INPUT."""
+        rows = np.empty((len(x), self._row_width))
+        worst = self._certify(self._packed, 0, stride, x, wishes, times, rows)
+        if worst == BAD_INPUT or not (worst == NEEDS_SOLVER or self._row_by_row):
+            return rows, worst
+        unfinished = np.flatnonzero(self._row_by_row | (rows[:, STATUS] >= NEEDS_SOLVER))
+        for k in unfinished.tolist():
+            row = self._certify_one(k * stride, x[k], wishes[k], times[min(k, len(times) - 1)])
+            wants_solver = self._solver and row[INTERVENED] and row[STATUS] != INFEASIBLE
+            if wants_solver or row[STATUS] >= NEEDS_SOLVER:
+                self._solve_again(row)
+            rows[k] = row
+        return rows, int(rows[:, STATUS].max(initial=0))
+
+    def _certify_one(self, plant: int, x: np.ndarray, wish: np.ndarray, t: float) -> np.ndarray:
+        """Certify one row, which leaves its QP in the workspace."""
+        if self.memory.estimators:
+            self.memory.consult_estimator(plant, x)
+        rows = np.empty((1, self._row_width))
+        self._certify(self._packed, plant, 0, x[None], wish[None], np.array([t]), rows)
+        return rows[0]
+
+    def _solve_again(self, row: np.ndarray) -> None:
+        qp = self.memory.workspace.projection
+        problem = qp.normals, qp.offsets, qp.wish, qp.low, qp.high
+        action, is_met = solver.solve(*problem, self._solver or solver.DEFAULT_SOLVER)
+        if action is not None:
+            row[self.action_columns] = action
+        row[STATUS] = row[STATUS] % NEEDS_SOLVER if is_met else INFEASIBLE
+
+    def constraints(self, x: np.ndarray, t: float) -> Constraints:
+        """The first plant's constraints at one state."""
+        model, m = self.memory.workspace.model, self._constraints.system.n_inputs
+        self._certify_one(0, x, np.zeros(m), t)
+        chains = model.chains.copy()
+        psi = tuple(row[1 + m : 1 + m + r] for row, r in zip(chains, model.degrees, strict=True))
+        return Constraints(
+            chains[:, 1 : 1 + m], chains[:, 0], self.memory.workspace.margin.firm.copy(), psi
+        )
+
+    def observe(
+        self, plants: np.ndarray, x: np.ndarray, u: np.ndarray, x_next: np.ndarray, dt: np.ndarray
+    ) -> bool:
+        """Learn from one step of each of `plants`; False, with nothing changed, for bad input."""
+        if not self.memory.estimators:
+            if self._observe(self._packed, plants, x, u, x_next, dt) < 0:
+                return False
+            self.memory.train()
+            return True
+        for k, plant in enumerate(plants.tolist()):
+            one, period = slice(k, k + 1), dt[min(k, len(dt) - 1) :]
+            estimator = self.memory.estimators[plant]
+            if self.memory.workspace.observer.enabled:
+                self.memory.consult_estimator(plant, x[k])
+            if self._observe(self._packed, plants[one], x[one], u[one], x_next[one], period) > 0:
+                acting = self.memory.workspace.actuator.output[plant].copy()
+                estimator.observe(x[k], acting, x_next[k], float(period[0]))
+            else:
+                estimator.reset()
+        return True
+
+    # Machine addresses mean nothing in a copy.
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | dict.fromkeys(("_packed", "_certify", "_observe"))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.memory.workspace = self.memory.workspace._replace(model=self._constraints.allocate())
+        self._link()
