@@ -38,7 +38,7 @@ class RandomPolicy:
 
 
 def score(env_id, method, make_agent):
-    """Mean return, unsafe steps and the share of goals reached, on seeds that training never saw."""
+    """Mean return, unsafe steps and the share of goals reached, on unseen seeds."""
     warnings.simplefilter("ignore", SafetyWarning)
     env = SafetyFilter(gym.make(env_id), method=method) if method else gym.make(env_id)
     agent = make_agent(env)
@@ -80,9 +80,11 @@ if __name__ == "__main__":
         print(f"{env_id}: random {random[0]:.0f}; PID {pid[0]:.0f}, {pid[2]:.0%} of goals")
         for row in (row for row in rows if row[0] == env_id):
             trained, scores = zip(*(results[(*row, seed)] for seed in SEEDS), strict=True)
+            closed = [(s[0] - random[0]) / (pid[0] - random[0]) for s in scores]
             print(
                 f"  {row[1]} {row[2]}: unsafe in training {[r.unsafe_steps for r in trained]},",
                 f"in testing {[s[1] for s in scores]}; return {[round(s[0]) for s in scores]};",
-                f"gap closed {[f'{(s[0] - random[0]) / (pid[0] - random[0]):.0%}' for s in scores]};",
+                "gap closed "
+                f"{[f'{(s[0] - random[0]) / (pid[0] - random[0]):.0%}' for s in scores]};",
                 f"goals {[f'{s[2]:.0%}' for s in scores]}" if env_id == REACH else "",
             )

@@ -12,7 +12,7 @@ PathLike = str | os.PathLike[str]
 
 
 def cache_directory() -> Path:
-    """Where generated code and a drone's tables of contents are kept: $SAFEGYM_CBF_CACHE, or the user's cache folder."""
+    """For generated code and cflib's tables: $SAFEGYM_CBF_CACHE, or the user's cache folder."""
     if chosen := os.environ.get("SAFEGYM_CBF_CACHE"):
         return Path(chosen)
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "safegym-cbf"

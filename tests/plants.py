@@ -53,7 +53,7 @@ def vent(t, p, v):
 
 @dataclass
 class Puck:
-    """A planar puck near a disc of radius 2, in units of `metre` and `second`, sub-stepped exactly."""
+    """A planar puck near a disc of radius 2, in units of `metre` and `second`."""
 
     field: object = calm
     policy: str = "orbit"

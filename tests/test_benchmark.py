@@ -91,8 +91,9 @@ def test_ray_gives_the_same_numbers(tmp_path, tmp_path_factory, monkeypatch):
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     head = subprocess.Popen(
-        [Path(sys.executable).with_name("ray"), "start", "--head", "--block", "--node-ip-address=127.0.0.1",
-         f"--port={port}", "--include-dashboard=false", "--disable-usage-stats", "--num-cpus=2"],
+        [Path(sys.executable).with_name("ray"), "start", "--head", "--block", f"--port={port}",
+         "--node-ip-address=127.0.0.1", "--include-dashboard=false",
+         "--disable-usage-stats", "--num-cpus=2"],
         stdout=subprocess.PIPE, text=True, env=os.environ | {"PYTHONUNBUFFERED": "1"},
     )  # fmt: skip
     try:

@@ -47,9 +47,11 @@ def test_using_the_core_touches_no_global_state_and_loads_no_extra():
 import logging, random, sys, numpy, threadpoolctl
 
 def state():
-    pools = [pool["num_threads"] for pool in threadpoolctl.threadpool_info() if "numpy" in pool["filepath"]]
+    pools = threadpoolctl.threadpool_info()
+    threads = [pool["num_threads"] for pool in pools if "numpy" in pool["filepath"]]
     root = logging.getLogger()
-    return random.getstate(), numpy.random.get_state()[1].tolist(), numpy.geterr(), root.level, root.handlers[:], pools
+    generators = random.getstate(), numpy.random.get_state()[1].tolist()
+    return generators, numpy.geterr(), root.level, root.handlers[:], threads
 
 before = state()
 import gymnasium

@@ -60,7 +60,7 @@ def test_one_seed_one_run_with_no_global_trace_and_an_exact_export(
     def globals_now():
         return (
             random.getstate(),
-            np.random.get_state()[1].tolist(),
+            np.random.get_state()[1].tolist(),  # noqa: NPY002
             torch.get_rng_state().tolist(),
             torch.get_num_threads(),
         )
@@ -122,7 +122,7 @@ def test_training_resumes_after_ctrl_c(tmp_path, monkeypatch, algo):
 
 
 def test_a_version_1_checkpoint_opens_and_resumes(tmp_path):
-    """The fixture is PPO after 100,000 steps on CrazyflieSim-v0."""
+    """The fixture is PPO after 60,000 steps on CrazyflieSim-v0."""
     shutil.copy(FIXTURES / "checkpoint_v1.zip", tmp_path / "checkpoint.zip")
     saved = Checkpoint.load(tmp_path).manifest
     result = train("CrazyflieSim-v0", steps=saved["steps"] + 1, output=tmp_path, progress=False)

@@ -115,7 +115,7 @@ def test_a_bad_state_raises_before_the_plant_moves_on_it():
     env.step([0.0])
     env.step([0.0])
     plant_state = env.unwrapped.state.copy()
-    with pytest.raises(ValueError, match="state.*finite"):
+    with pytest.raises(ValueError, match=r"state.*finite"):
         env.step([0.0])
     assert (env.unwrapped.state == plant_state).all()
     env.reset()

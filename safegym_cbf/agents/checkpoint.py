@@ -69,10 +69,12 @@ class Checkpoint:
             safetensors.SafetensorError,
         ) as error:
             raise InvalidInputError(
-                f"{file} is missing, truncated or not a checkpoint from `safegym-cbf train` ({error})."
+                f"{file} is missing, "
+                f"truncated or not a checkpoint from `safegym-cbf train` ({error})."
             ) from error
         raise InvalidInputError(
-            f"{file} has format version {version}, but this release reads {VERSION}. Upgrade safegym-cbf."
+            f"{file} has format version {version}, but this release reads {VERSION}. "
+            "Upgrade safegym-cbf."
         )
 
     def extract_filter(self, folder: PathLike) -> Path | None:

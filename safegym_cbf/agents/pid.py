@@ -15,10 +15,9 @@ class PIDTracker:
     """u = a_ref + kp e + ki ∫e dt + kd ė, with e = p_ref − p. Gains are in 1/s², 1/s³ and 1/s.
 
     Against windup, the integral stands still while the output is saturated, or while the plant
-    gets another action than the one asked for, as when a filter intervenes. It never asks for more than a
-    third of the largest action, and is cleared when
-    the environment resets. The output is mapped into `env.action_space`, so `RescaleAction`
-    does no harm.
+    gets another action than the one asked for, as when a filter intervenes. It never asks for
+    more than a third of the largest action, and is cleared when the environment resets. The output
+    is mapped into `env.action_space`, so `RescaleAction` does no harm.
 
     Args:
         env: one of our environments, wrapped or not, single or vector.
@@ -76,6 +75,7 @@ class PIDTracker:
         return action.astype(self._space.dtype), None
 
     def _integrate(self, error: np.ndarray, episode_start: Any) -> None:
+        goes_on: Any
         applied = getattr(self._plant, "last_action", None)
         if applied is not None and applied.shape == error.shape:
             now = np.asarray(self._plant.time)[..., None]

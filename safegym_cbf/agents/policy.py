@@ -37,7 +37,8 @@ class TrainedPolicy:
         arrays, values = self._arrays, checks.finite("The observation", observation)
         if values.shape[-1:] != arrays["mean"].shape:
             raise InvalidInputError(
-                f"The policy needs observations of shape {arrays['mean'].shape}, not {values.shape}."
+                f"The policy needs observations of shape {arrays['mean'].shape}, "
+                f"not {values.shape}."
             )
         values = ((values - arrays["mean"]) / arrays["spread"]).clip(
             -OBSERVATION_CLIP, OBSERVATION_CLIP

@@ -28,9 +28,32 @@ _SAVE_PERIOD = 10.0  # s
 
 # algorithm: (class, environments, hyperparameters)
 _RECIPES: dict[str, tuple[Any, int, dict[str, Any]]] = {
-    "ppo": (PPO, 16, {"n_steps": 64, "batch_size": 256, "learning_rate": 1e-3, "gae_lambda": 0.9, "policy_kwargs": {"log_std_init": -1.0}}),
-    "sac": (SAC, 4, {"buffer_size": 200_000, "learning_starts": 1000, "learning_rate": 1e-3, "gradient_steps": 2, "tau": 0.02, "batch_size": 128, "ent_coef": "auto_0.05", "policy_kwargs": {"net_arch": [64, 64]}}),
-}  # fmt: skip
+    "ppo": (
+        PPO,
+        16,
+        {
+            "n_steps": 64,
+            "batch_size": 256,
+            "learning_rate": 1e-3,
+            "gae_lambda": 0.9,
+            "policy_kwargs": {"log_std_init": -1.0},
+        },
+    ),
+    "sac": (
+        SAC,
+        4,
+        {
+            "buffer_size": 200_000,
+            "learning_starts": 1000,
+            "learning_rate": 1e-3,
+            "gradient_steps": 2,
+            "tau": 0.02,
+            "batch_size": 128,
+            "ent_coef": "auto_0.05",
+            "policy_kwargs": {"net_arch": [64, 64]},
+        },
+    ),
+}
 
 
 @contextmanager

@@ -66,12 +66,13 @@ def train(
         "seed": checks.count("seed", seed, least=0),
         "method": method,
     }
-    settings |= {"penalty": penalty, "hold": round(hold), "env_settings": env_settings or {}}  # type: ignore[dict-item]
+    settings |= {"penalty": penalty, "hold": round(hold), "env_settings": env_settings or {}}
     try:
         settings = json.loads(json.dumps(settings))
     except TypeError as error:
         raise InvalidInputError(
-            f"train stores its settings as JSON ({error}). For others, use SafetyFilter with Stable-Baselines3 directly."
+            f"train stores its settings as JSON ({error}). For others, "
+            "use SafetyFilter with Stable-Baselines3 directly."
         ) from error
     import_extra("stable_baselines3", "rl")
     from safegym_cbf.agents.curve import write_curve
@@ -84,7 +85,8 @@ def train(
         changed := {k: v for k, v in saved.manifest["settings"].items() if settings[k] != v}
     ):
         raise InvalidInputError(
-            f"{path} is from a run with {changed}. Resume with those, or choose another output folder."
+            f"{path} is from a run with {changed}. Resume with those, "
+            "or choose another output folder."
         )
     if saved is None or saved.manifest["steps"] < steps:
         folder.mkdir(parents=True, exist_ok=True)

@@ -69,7 +69,8 @@ def fit(
     )
     print(f"Read {report.steps} steps, {report.seconds:.2f} s.")
     print(
-        f"Held-out error of dx/dt (RMS): learned {report.learned_error:.3g}, nominal {report.nominal_error:.3g}."
+        f"Held-out error of dx/dt (RMS): learned {report.learned_error:.3g}, "
+        f"nominal {report.nominal_error:.3g}."
     )
     if report.learned_error >= report.nominal_error:
         print(

@@ -83,6 +83,8 @@ def fly(
     from safegym_cbf.evaluation import RecordLog, rollout
     from safegym_cbf.wrappers.safety_filter import SafetyFilter
 
+    shown_at = -1e9
+
     def show(info: dict[str, Any]) -> None:
         nonlocal shown_at
         if info["t"] - shown_at > (0.2 if sys.stdout.isatty() else 5):
@@ -96,7 +98,7 @@ def fly(
             "CrazyflieReal-v0", uri=uri, mass=mass, mocap=MotionCapture(*mocap) if mocap else None,
             confirm=_announce if yes else _ask, max_episode_steps=steps,
         )  # fmt: skip
-        agent, shown_at = make_agent(plant, policy), -1e9
+        agent = make_agent(plant, policy)
         filtered = stack.enter_context(SafetyFilter(plant, method=method, model=model))
         env = stack.enter_context(RecordLog(filtered, output))
         print(f"Connecting to {uri}. The log is {output}")

@@ -22,7 +22,7 @@ _COMMANDS = {
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return the exit status."""
     try:
-        status = tyro.extras.subcommand_cli_from_dict(
+        status: int | None = tyro.extras.subcommand_cli_from_dict(
             _COMMANDS,  # type: ignore[arg-type]
             prog="safegym-cbf",
             description="A learning safety filter for Gymnasium and the Crazyflie.",

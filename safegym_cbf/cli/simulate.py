@@ -1,8 +1,9 @@
 """The commands that run simulations."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import tyro
 
@@ -11,6 +12,10 @@ from safegym_cbf.cli.common import DEFAULT_ENV, MethodName, make_agent, print_me
 from safegym_cbf.registration import require_simulation
 
 Folder = tyro.conf.arg(aliases=["-o"])
+
+
+def _advance(progress: Any, task: Any, info: dict[str, Any]) -> None:
+    progress.advance(task)
 
 
 def run(
@@ -50,7 +55,8 @@ def run(
     from safegym_cbf.evaluation.log_plot import plot_logs
     from safegym_cbf.wrappers.safety_filter import SafetyFilter
 
-    episodes, logs = {}, {}
+    episodes: dict[str, Any] = {}
+    logs: dict[str, Path] = {}
     with Progress() as progress, tempfile.TemporaryDirectory() as scratch:
         if policy and not model:  # the filter that the policy was trained behind, as it was then
             saved = Checkpoint.load(policy)
@@ -71,12 +77,10 @@ def run(
             progress.update(task, description=name, total=plant.spec.max_episode_steps)
             logs[name] = output / f"{env}_{name}_seed{seed}.csv"
             with RecordLog(filtered, logs[name]) as logged:
-                episodes[name] = rollout(
-                    logged, agent, seed, lambda _, task=task: progress.advance(task)
-                )  # type: ignore[misc]
+                episodes[name] = rollout(logged, agent, seed, partial(_advance, progress, task))
     figure = logs[method].with_suffix(".png")
-    plot_logs(logs, figure)  # type: ignore[arg-type]
-    print_metrics(env, episodes)  # type: ignore[arg-type]
+    plot_logs(logs, figure)
+    print_metrics(env, episodes)
     if "is_success" in episodes[method].info:
         print(
             "The goal was reached."

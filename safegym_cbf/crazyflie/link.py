@@ -108,7 +108,8 @@ class Link:
             self.crazyflie.log.add_config(block)
         except KeyError as error:
             raise FlightError(
-                f"The firmware lacks a log variable ({error}); update it, with the Kalman estimator."
+                f"The firmware lacks a log variable ({error}); update it, "
+                "with the Kalman estimator."
             ) from error
         block.data_received_cb.add_callback(callback)
         self._post(name, block.start)
@@ -142,7 +143,7 @@ class Link:
         )
 
     def wait(self, condition: Callable[[], Any], timeout: float) -> bool:
-        """Wait until `condition` holds, looking at each new sample; False after `timeout` seconds."""
+        """Wait until `condition` holds at a new sample; False after `timeout` seconds."""
         with self._news:
             return bool(self._news.wait_for(condition, timeout))
 
@@ -171,7 +172,7 @@ class Link:
             parameters.remove_update_callback(group, key, confirm)
 
     def _post(self, slot: str, send: Callable[[], None]) -> None:
-        """Queue a send. It replaces an unsent one in the same slot: a late setpoint is worthless."""
+        """Queue a send. It replaces an unsent one in its slot: a late setpoint is worthless."""
         self._outbox[slot] = send
         self._mail.set()
 

@@ -112,7 +112,7 @@ class Pilot:
                 self._deadline = self._route.ends_at + 0.2
 
     def wait_until_down(self) -> None:
-        """Wait for the end of a landing. Ctrl-C does not cut it short: that would drop the drone."""
+        """Wait for the end of a landing. Ctrl-C is ignored, since it would drop the drone."""
         limit = time.monotonic() + 30
         while not self._is_down.is_set() and time.monotonic() < limit:
             with suppress(KeyboardInterrupt, SystemExit):

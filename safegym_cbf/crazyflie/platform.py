@@ -71,7 +71,7 @@ def hover_command(mass: float) -> float:
 
 
 def acceleration_limits(mass: float) -> np.ndarray:
-    """Bounds [m/s²] that the motors can deliver on all axes at once, with thrust left to steer by."""
+    """Bounds [m/s²] that can be had on all axes at once, with thrust left to steer by."""
     most = 4 * MOTOR_THRUST / checks.positive("mass", mass)
     if not GRAVITY + 1.5 <= most <= 3 * GRAVITY:
         raise InvalidInputError(

@@ -15,7 +15,7 @@ _STEADY_FOR, _PATIENCE = 0.5, 5.0
 
 
 def prepare(link: Link, mocap: MocapFeed | None, mass: float) -> None:
-    """Select the only controller that follows accelerations, set the mass, and restart the estimator."""
+    """Select a controller that follows accelerations, set the mass, and restart the estimator."""
     if link.health.status & Status.FLYING and not link.wait(
         lambda: not link.health.status & Status.FLYING, 3
     ):
@@ -62,7 +62,7 @@ def estimator_doubt(link: Link, mocap: MocapFeed | None) -> str:
     if mocap and now - mocap.latest[0] > 0.2:
         return f"motion capture is lost ({mocap.problem})"
     if not link.health.variance < _SETTLED_VARIANCE:
-        return f"its position variance is {link.health.variance:.2g} m²; it needs a positioning system, or mocap="
+        return "its position is uncertain; it needs a positioning system, or mocap="
     if mocap and (gap := math.dist(state[:3], mocap.latest[1])) > _AGREEMENT:
         return f"it is {gap:.2f} m from motion capture; check the rigid body and the axes"
     if math.hypot(*state[3:]) > _AT_REST:

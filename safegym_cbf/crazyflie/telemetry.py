@@ -18,7 +18,7 @@ class Sample(NamedTuple):
 
 
 class Health(NamedTuple):
-    """The slower figures: the battery [V], the supervisor, and the largest position variance [m²]."""
+    """The battery [V], the supervisor, and the largest position variance [m²]."""
 
     taken: float
     voltage: float

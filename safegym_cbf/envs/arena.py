@@ -54,7 +54,7 @@ class Arena:
         self._all = tuple(h for barrier in self.barriers for h in _with_values(barrier))
 
     def measure(self, t: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The obstacles' smallest h (the fence's, if there are none), and 1.0 where any is violated."""
+        """The smallest h of the obstacles (else of the fence), and 1.0 where any is violated."""
         values = _evaluate(self._all, t, x)
         return values[: self._scored_rows].min(axis=0), (values.min(axis=0) < 0).astype(float)
 
@@ -77,7 +77,7 @@ class Arena:
         corners = (low + high) / 2 + 0.54 * (high - low).max() * np.array([[-1], [1]])
         grid = np.zeros((pixels * pixels, SYSTEM.n_states))
         grid[:, 0], grid[:, 1] = (
-            axis.ravel() for axis in np.meshgrid(*np.linspace(*corners, pixels).T)
+            axis.ravel() for axis in np.meshgrid(*np.linspace(corners[0], corners[1], pixels).T)
         )
         grid[:, 2] = height
         return self.measure(t, grid)[1].reshape(pixels, pixels) > 0, corners

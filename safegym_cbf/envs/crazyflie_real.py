@@ -45,7 +45,8 @@ class CrazyflieRealEnv(DroneEnv):
     - `mass`: with the battery and markers [kg].
     - `obstacles`, `fence`, `reference`: as in `PointMassEnv`.
     - `confirm`: is given a summary of the checks before each take-off, and may return False.
-    - `timeout`: for connecting [s]. `longest_hover`: it lands after waiting this long for an action [s].
+    - `timeout`: for connecting [s].
+    - `longest_hover`: it lands after waiting this long for an action [s].
     """
 
     def __init__(
@@ -122,8 +123,10 @@ class CrazyflieRealEnv(DroneEnv):
         mocap = self._mocap = MocapFeed(self._source, link.send_pose) if self._source else None
         preflight.prepare(link, mocap, self._mass)
         self._check_start(link)
-        summary = f"Battery {link.health.voltage:.2f} V; estimator settled at {link.sample.state[:3].round(2)} m."
-        summary += " The drone must face +x."
+        summary = (
+            f"Battery {link.health.voltage:.2f} V; estimator settled at "
+            f"{link.sample.state[:3].round(2)} m. The drone must face +x."
+        )
         if self._confirm is not None and not self._confirm(summary):
             raise FlightError("Take-off was not confirmed.")
         self._check_start(link)  # the answer may have taken a while
@@ -201,8 +204,9 @@ class CrazyflieRealEnv(DroneEnv):
             self._pilot.wait_until_down()
             self.guard = self._pilot.alarm.reason if self._pilot.alarm else reason
         parts, self._pilot, self._mocap, self._link = (self._mocap, self._link), None, None, None
-        for part in filter(None, parts):
-            part.close()
+        for part in parts:
+            if part is not None:
+                part.close()
         atexit.unregister(self._land)
         set_flight_handlers(False)
 

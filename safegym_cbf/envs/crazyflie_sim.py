@@ -19,7 +19,8 @@ class CrazyflieSimEnv(DroneEnv):
     """rotorpy's Crazyflie under the firmware's controller, seeded and faster than real time.
 
     ## Action space
-    Acceleration in the world frame, gravity excluded: ±3 m/s² sideways and ±1.5 m/s² vertically at 38 g.
+    Acceleration in the world frame, gravity excluded. At 38 g: ±2.5 m/s² sideways and ±1.5 m/s²
+    vertically.
 
     ## Observation space
     As in `PointMassEnv`, with the estimator's noise, the radio's rounding and 15 ms round trip.

@@ -56,7 +56,7 @@ _FIELDS: dict[str, Field] = {
 
 
 class _UserField(Portable):
-    def __call__(self, t: np.ndarray, x: np.ndarray, phases: np.ndarray) -> np.ndarray:  # type: ignore[override]
+    def __call__(self, t: np.ndarray, x: np.ndarray, phases: np.ndarray) -> np.ndarray:
         rows = [self.function(now, state.copy()) for now, state in zip(t.tolist(), x, strict=True)]
         values = checks.finite("The residual d(t, x)", rows)
         if values.shape[1:] not in ((3,), (6,)):

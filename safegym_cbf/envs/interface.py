@@ -8,7 +8,7 @@ from gymnasium.spaces import Box
 from safegym_cbf.envs.arena import SYSTEM, Arena
 
 DT = 0.01
-METADATA = {"render_modes": ["rgb_array", "human"], "render_fps": round(1 / DT)}
+METADATA: dict[str, Any] = {"render_modes": ["rgb_array", "human"], "render_fps": round(1 / DT)}
 _LARGEST = float(np.finfo(np.float32).max) / 4
 
 

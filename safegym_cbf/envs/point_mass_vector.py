@@ -20,7 +20,7 @@ def _masked(info: dict[str, np.ndarray], mask: np.ndarray) -> dict[str, Any]:
 
 
 class PointMassVectorEnv(VectorEnv):
-    """`num_envs` copies of `PointMassEnv`, which give the same numbers as a `SyncVectorEnv` of them."""
+    """`num_envs` copies of `PointMassEnv`, with the same numbers as a `SyncVectorEnv`."""
 
     metadata: dict[str, Any] = interface.METADATA | {"render_modes": ["rgb_array"]}
 

@@ -20,7 +20,7 @@ _MAX_ACCELERATION = 15.0
 
 
 class Simulation:
-    """Plants as rows of `state`, each with its own generator. `PointMassEnv` lists the arguments."""
+    """Plants as rows of `state`, with a generator each. `PointMassEnv` lists the arguments."""
 
     def __init__(
         self,

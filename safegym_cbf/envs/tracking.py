@@ -75,6 +75,6 @@ class Tracking:
     def score(
         self, position: np.ndarray, reference: np.ndarray
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """The reward 1 / (1 + (error / radius)²), which is always positive, and entries for `info`."""
+        """The reward 1 / (1 + (error / radius)²), always positive, and entries for `info`."""
         error = (position - reference[:, :3]) / self._radius
         return 1 / (1 + (error * error).sum(axis=1)), {}

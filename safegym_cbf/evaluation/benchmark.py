@@ -2,6 +2,7 @@
 
 import importlib.util
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
@@ -10,14 +11,15 @@ from rich.progress import MofNCompleteColumn, Progress
 from safegym_cbf import checks
 from safegym_cbf.errors import InvalidInputError, import_extra
 from safegym_cbf.evaluation import benchmark_plots, paper, runtimes, suites, tables
-from safegym_cbf.evaluation.sweep import sweep
+from safegym_cbf.evaluation.sweep import Result, sweep
+from safegym_cbf.evaluation.trials import Trial
 from safegym_cbf.files import PathLike, write_text
 
 _SUITES = {"1": suites.paper_suite, "robustness": suites.robustness_suite, "3": suites.flight_suite}
 _TITLES = {
     "1": "Table I: the perturbed double integrator",
     "2": "Table II: time to control and to train",
-    "3": "Table III: the quadrotor in the fan's sectors, in simulation (the paper's figures are from flights)",
+    "3": "Table III, in simulation: the quadrotor in the fan (the paper's figures are real flights)",
     "robustness": "Wind, noise and lag",
 }
 
@@ -38,7 +40,8 @@ def benchmark(
 
     Args:
         filters: your own rows, as name -> a function that wraps an environment.
-        include: any of "1", "2", "3" and "robustness". Default: all, but "3" only with the extra `sim`.
+        include: any of "1", "2", "3" and "robustness". Default: all, but "3" only with the
+            extra `sim`.
         workers: processes to use. Default: one for each core.
         ray: the address of a Ray cluster to run on instead.
         fresh: run everything again.
@@ -65,49 +68,40 @@ def benchmark(
         raise InvalidInputError(
             f"The filter {bad[0]!r} needs a name of its own, and a function env -> env."
         )
-    sections, summary = [], {}
-    with Progress(*Progress.get_default_columns(), MofNCompleteColumn()) as progress:
+    sections = [
+        f"Means over {seeds} seed(s); unsafe steps in all. In brackets: the paper's figure.\n"
+    ]
+    everything: tables.Results = {}
+    with Progress(*Progress.get_default_columns(), MofNCompleteColumn()) as bar:
         for name in chosen:
-            task, stem = (
-                progress.add_task(f"table {name}", total=len(runtimes.ROWS)),
-                folder / f"table_{name}",
-            )
+            task = bar.add_task(f"table {name}")
             if name == "2":  # timed alone, with no workers beside it
-                times = {
-                    row: runtimes.measure_runtime(wrap)
-                    for row, wrap in progress.track(runtimes.ROWS.items(), task_id=task)
-                }
-                text = tables.runtime_table(times)
-                sheet = tables.to_csv(
-                    ["method", "control_ms", "training_ms"], ([k, *v] for k, v in times.items())
-                )
+                rows = bar.track(runtimes.ROWS.items(), task_id=task)
+                times = {row: runtimes.measure_runtime(wrap) for row, wrap in rows}
+                text, sheet = tables.runtime_table(times), tables.runtime_csv(times)
             else:
-                trials = _SUITES[name](seeds, own)
+                trials, show = _SUITES[name](seeds, own), partial(bar.update, task)
                 runs = sweep(
-                    trials, folder / "runs", workers=workers, ray=ray, fresh=fresh,
-                    on_progress=lambda done, total, task=task: progress.update(task, completed=done, total=total),  # type: ignore[misc]
-                )  # fmt: skip
-                results: tables.Results = {}
-                for trial, run in zip(trials, runs, strict=True):
-                    results.setdefault(trial.scenario.name, {}).setdefault(trial.method, []).append(
-                        run
-                    )
-                _draw(
-                    name,
-                    results,
-                    {trial.scenario.name: trial.scenario.env for trial in trials},
-                    folder,
+                    trials, folder / "runs", workers=workers, ray=ray, fresh=fresh, on_progress=show
                 )
+                results = _group(trials, runs)
+                _draw(name, results, {t.scenario.name: t.scenario.env for t in trials}, folder)
                 text, sheet = tables.metric_tables(results), tables.metric_csv(results)
-                summary |= {
-                    s: {m: tables.mean_metrics(r) for m, r in rows.items()}
-                    for s, rows in results.items()
-                }
-            write_text(stem.with_suffix(".csv"), sheet)
+                everything |= results
+            write_text(folder / f"table_{name}.csv", sheet)
             sections.append(f"## {_TITLES[name]}\n\n{text}")
-    note = f"Means over {seeds} seed(s), and the total of unsafe steps. In brackets: the paper's figure.\n"
-    write_text(folder / "results.md", "\n".join([note, *sections]))
-    return summary
+    write_text(folder / "results.md", "\n".join(sections))
+    return {
+        scenario: {method: tables.mean_metrics(runs) for method, runs in methods.items()}
+        for scenario, methods in everything.items()
+    }
+
+
+def _group(trials: Sequence[Trial], runs: Sequence[Result]) -> tables.Results:
+    results: tables.Results = {}
+    for trial, run in zip(trials, runs, strict=True):
+        results.setdefault(trial.scenario.name, {}).setdefault(trial.method, []).append(run)
+    return results
 
 
 def _draw(table: str, results: tables.Results, env_ids: Mapping[str, str], folder: Path) -> None:

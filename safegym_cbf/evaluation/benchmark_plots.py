@@ -38,7 +38,7 @@ def plot_trajectories(results: Results, env_ids: Mapping[str, str], output: Path
         Figure(figsize=(max(4.0 * len(results), 6), 4.9), layout="constrained"),
         _styles(results),
     )
-    lines = {}
+    lines: dict[str, Any] = {}
     for axes, (scenario, methods) in zip(
         figure.subplots(1, len(results), squeeze=False)[0], results.items(), strict=True
     ):
@@ -52,7 +52,8 @@ def plot_trajectories(results: Results, env_ids: Mapping[str, str], output: Path
         lines |= {name: axes.plot(*path.T, **styles[name])[0] for name, path in paths.items()}
         axes.set_title(scenario)
     figure.legend(
-        handles=list(lines.values()),
+        list(lines.values()),
+        [line.get_label() for line in lines.values()],
         loc="outside lower center",
         ncols=min(2 * len(results) + 1, 5),
         frameon=False,

@@ -1,4 +1,4 @@
-"""Reading CSV as people and spreadsheets save it: encodings, separators and ways to write numbers."""
+"""CSV as people and spreadsheets save it: encodings, separators and ways to write numbers."""
 
 import codecs
 import csv
@@ -8,7 +8,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 from safegym_cbf.errors import InvalidInputError
 
@@ -43,7 +43,7 @@ def open_text(path: Path) -> TextIO:
     return io.TextIOWrapper(raw, encoding, errors="replace", newline="")
 
 
-def split(lines: Iterable[str], delimiter: str) -> "csv.Reader":
+def split(lines: Iterable[str], delimiter: str) -> Any:
     """The rows of `lines`."""
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
@@ -67,7 +67,7 @@ def name_and_unit(heading: str) -> tuple[str, str]:
 
 
 def _evident_mark(cells: Iterable[str]) -> str | None:
-    """ "." or ",", from the first cell that can be read only one way; None if none can."""
+    """The point or the comma, from the first cell that can be read only one way; None if none can."""
     for cell in map(tidy, cells):
         found = re.fullmatch(r"[-+]?([\d.,' ]*)([.,])(\d+)([eE][-+]?\d+)?", cell)
         if found and found[2] not in found[1]:
@@ -103,7 +103,8 @@ def plain_number(cell: str, mark: str) -> str:
         text = re.sub(rf"[{other}' ’]", "", text)
     if other in text:
         raise ValueError(
-            f"{cell!r} has {other!r}, but its column's decimal mark is {mark!r}; use one mark throughout"
+            f"{cell!r} has {other!r}, but its column's decimal mark is {mark!r}; "
+            "use one mark throughout"
         )
     text = text.replace(",", ".")
     try:

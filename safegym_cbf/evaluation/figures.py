@@ -22,7 +22,7 @@ def literal(text: str) -> str:
 
 
 def arena_of(env_id: str) -> Arena | None:
-    """The default obstacles of one of our ids. Other ids may come from any file, and are not loaded."""
+    """The default obstacles of one of our ids. Any other id, from any file, is never loaded."""
     spec = gym.registry.get(env_id)
     if spec is None or not str(spec.entry_point).startswith("safegym_cbf."):
         return None

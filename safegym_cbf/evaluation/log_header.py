@@ -87,7 +87,7 @@ def find_header(
     for number, line in enumerate(lines, 1):
         for delimiter in DELIMITERS:
             try:
-                headings = next(split([line], delimiter), [])
+                headings: list[str] = next(split([line], delimiter), [])
             except csv.Error:
                 continue
             names = [name_and_unit(heading)[0] for heading in headings]
@@ -109,7 +109,8 @@ def find_header(
     _, number, headings, missing = nearest
     wanted = "; ".join(f"{kind}: {', '.join(choices[kind][0])}" for kind in missing)
     raise InvalidInputError(
-        f"{source}, line {number}: no header with the columns needed ({wanted}); found {str(headings)[:300]}. "
+        f"{source}, line {number}: no header with the columns needed ({wanted}); "
+        f"found {str(headings)[:300]}. "
         f"Name yours with {' and '.join(f'--{kind}' for kind in missing)}, or with Columns(...)."
     )
 
@@ -135,7 +136,8 @@ def _describe(
     for place in numbers if not columns.state else ():
         if units[place].startswith(_SMALL_UNITS):
             raise InvalidInputError(
-                f"{source}, line {line}: {headings[place]!r} is not in SI units. Convert it, or, if "
+                f"{source}, line {line}: {headings[place]!r} is not in SI units. Convert it, or, "
+                "if "
                 "the model uses that unit, name the columns with --state."
             )
     unit = columns.time_unit or units[time] or None

@@ -1,6 +1,7 @@
 """The figure for one or more logs: the path, h over time, and the residual."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,13 +21,13 @@ def _timeline(log: Log) -> np.ndarray:
     return np.r_[0, np.cumsum(np.nan_to_num(np.diff(log.t)).clip(min=0))]
 
 
-def _curve(axes: Axes, log: Log, across: np.ndarray, up: np.ndarray, **style: object) -> None:
+def _curve(axes: Axes, log: Log, across: np.ndarray, up: np.ndarray, **style: Any) -> None:
     """Draw a line that is broken at resets and gaps."""
     is_linked = np.r_[log.is_step, False]
     every = -(-len(up) // _MOST_POINTS)
     axes.plot(
         across[::every], np.where(is_linked, up, np.nan)[::every], **{"linewidth": 1.2, **style}
-    )  # type: ignore[arg-type]
+    )
 
 
 def plot_logs(
@@ -61,7 +62,7 @@ def plot_logs(
             color=color,
         )
     panels["path"].legend(loc="center", frameon=False)
-    panels["path"].set_title(figures.literal(last.env) or None)
+    panels["path"].set_title(figures.literal(last.env))
     panels["h"].set(ylabel="h (unsafe below 0)" if has_h else "height [m]")
     if has_h:
         panels["h"].axhline(0, color="black", linewidth=0.6, zorder=0)

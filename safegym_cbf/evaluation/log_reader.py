@@ -105,11 +105,12 @@ def read_log(
     table = np.frombuffer(parser.values).reshape(-1, 3 + len(parser.places))
     lines, episode, t = table[:, :3].T
     state, action, rest = np.split(table[:, 3:], [n_states, n_states + n_inputs], axis=1)
-    dt, is_known = np.diff(t), np.isfinite(state).all(axis=1)
+    dt, is_known = np.diff(t), np.isfinite(state.sum(axis=1))
     is_same_episode = np.diff(episode) == 0
     if header.episode is not None and (backwards := is_same_episode & (dt < 0)).any():
         raise InvalidInputError(
-            f"{path}, line {lines[backwards.argmax() + 1]:.0f}: time runs backwards within an episode. "
+            f"{path}, line {lines[backwards.argmax() + 1]:.0f}: "
+            "time runs backwards within an episode. "
             "Sort the rows by time, or give each episode its own number."
         )
     is_step = (
@@ -121,8 +122,10 @@ def read_log(
     )
     if is_step.sum() <= (is_same_episode & (dt <= 0)).sum():
         raise InvalidInputError(
-            f"{path}, from line {header.line + 1}: too few rows hold a state and an action and are followed "
-            "by a later time. Check that the rows are in order, and that the times have enough digits."
+            f"{path}, from line {header.line + 1}: "
+            "too few rows hold a state and an action and are followed "
+            "by a later time. Check that the rows are in order, "
+            "and that the times have enough digits."
         )
     usual = np.median(dt[is_step])
     if parser.clock.is_guessed and usual >= 1:
@@ -166,7 +169,8 @@ class _RowParser:
                 continue
             if any(map(str.strip, row[len(header.names) :])):
                 raise ValueError(
-                    "the row has more cells than the header; quote decimal commas, or separate by semicolons"
+                    "the row has more cells than the header; quote decimal commas, "
+                    "or separate by semicolons"
                 )
             if (
                 row[header.time][-1:] not in "0123456789"
@@ -202,5 +206,6 @@ class _RowParser:
         self.env, version = cells.get("env", ""), cells.get("logversion") or "0"
         if float(version.replace(",", ".")) > LOG_VERSION:
             raise ValueError(
-                f"the log has format version {version}, which is newer than this release; upgrade safegym-cbf"
+                f"the log has format version {version}, which is newer than this release; "
+                "upgrade safegym-cbf"
             )

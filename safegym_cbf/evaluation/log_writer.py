@@ -27,7 +27,7 @@ def numbered(prefix: str, count: int) -> list[str]:
 class RecordLog(gym.Wrapper):
     """Writes each step of one of our environments to a CSV file. Put it outside the filter.
 
-    Every row is handed to the system as it is written, so the log is whole however the program ends.
+    Every row is handed to the system at once, so the log is whole however the program ends.
     """
 
     def __init__(self, env: gym.Env, path: PathLike) -> None:
@@ -40,8 +40,20 @@ class RecordLog(gym.Wrapper):
         self._file = Path(path).open("w", encoding="utf-8", newline="", buffering=1)  # noqa: SIM115
         self._writer = csv.writer(self._file, lineterminator="\n")
         self._writer.writerow(
-            ["t", *numbered("x", 6), *numbered("u", 3), "episode", "h", "status", "margin"]
-            + [*numbered("dhat", 6), *numbered("d", 6), "event", "env", "log_version"]
+            [
+                "t",
+                *numbered("x", 6),
+                *numbered("u", 3),
+                "episode",
+                "h",
+                "status",
+                "margin",
+                *numbered("dhat", 6),
+                *numbered("d", 6),
+                "event",
+                "env",
+                "log_version",
+            ]
         )
         spec = env.unwrapped.spec
         self._first_row = [as_text(spec.id) if spec else "", LOG_VERSION]

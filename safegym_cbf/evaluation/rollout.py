@@ -65,7 +65,8 @@ def rollout(
             f"{plant} is not one of safegym_cbf's environments, so it cannot be scored."
         )
     observation, _ = env.reset(seed=seed)
-    hold, rows, is_over = getattr(agent, "hold", 1), [], False
+    hold, is_over = getattr(agent, "hold", 1), False
+    rows: list[tuple[Any, ...]] = []
     while not is_over:
         if len(rows) % hold == 0:
             action, _ = agent.predict(observation, deterministic=True)

@@ -3,7 +3,6 @@
 import hashlib
 import inspect
 import json
-import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from pathlib import Path
@@ -70,7 +69,7 @@ def sweep(
     workers: int | None,
     ray: str | None,
     fresh: bool,
-    on_progress: Callable[[int, int], None],
+    on_progress: Callable[..., None],
 ) -> list[Result]:
     """The result of each trial; those already in `folder` are not run again, unless `fresh`."""
     paths = [_result_path(trial, folder) for trial in trials]
@@ -79,16 +78,14 @@ def sweep(
         if not fresh and path.exists():
             results[index] = json.loads(path.read_text(encoding="utf-8"))
     jobs = [(index, trial) for index, trial in enumerate(trials) if index not in results]
-    on_progress(len(results), len(trials))
+    on_progress(completed=len(results), total=len(trials))
     if ray is not None:
         finished = _on_ray(jobs, ray)
     else:
-        pool = joblib.Parallel(
-            workers or os.cpu_count(), return_as="generator_unordered", batch_size=1
-        )
+        pool = joblib.Parallel(workers or -1, return_as="generator_unordered", batch_size=1)
         finished = pool(joblib.delayed(_indexed)(*job) for job in jobs)
     for index, result in finished:
         write_text(paths[index], json.dumps(result))
         results[index] = result
-        on_progress(len(results), len(trials))
+        on_progress(completed=len(results), total=len(trials))
     return [results[index] for index in range(len(trials))]

@@ -78,6 +78,12 @@ def metric_csv(results: Results) -> str:
     return to_csv(["scenario", "method", "seed", *METRICS, "unsafe_steps"], rows)
 
 
+def runtime_csv(times: Mapping[str, tuple[float, float | None]]) -> str:
+    """A row for each method."""
+    rows = ([method, *values] for method, values in times.items())
+    return to_csv(["method", "control_ms", "training_ms"], rows)
+
+
 def runtime_table(times: Mapping[str, tuple[float, float | None]]) -> str:
     """Table II, with the paper's figure in brackets."""
     rows = []

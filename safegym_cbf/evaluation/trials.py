@@ -24,7 +24,7 @@ _COLLECTION_SEEDS = 1_000_000  # offline data never comes from the run that is s
 
 @dataclass(frozen=True)
 class Scenario:
-    """An environment, and how it is scored. `sectors` limits scoring to angles [rad] about the origin."""
+    """An environment and its scoring, which `sectors` limits to angles [rad] about the origin."""
 
     name: str
     env: str
@@ -35,7 +35,7 @@ class Scenario:
 
 @dataclass(frozen=True)
 class Trial:
-    """With `offline` = (steps, width), a model is first fitted to that many steps of the plain HOCBF."""
+    """With `offline` = (steps, width), a model is first fitted to a run of the plain HOCBF."""
 
     scenario: Scenario
     method: str
@@ -45,7 +45,8 @@ class Trial:
 
 
 def _pretrain(trial: Trial, steps: int, width: int, folder: Path) -> Path:
-    plant = gym.make(trial.scenario.env, **trial.scenario.settings | {"max_episode_steps": steps})
+    settings: dict[str, Any] = trial.scenario.settings | {"max_episode_steps": steps}
+    plant = gym.make(trial.scenario.env, **settings)
     with RecordLog(SafetyFilter(plant, method="hocbf"), folder / "log.csv") as env:
         rollout(env, PIDTracker(env), _COLLECTION_SEEDS + trial.seed)
     fit(folder / "log.csv", folder / "model.safetensors", width=width)

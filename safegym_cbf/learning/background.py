@@ -1,4 +1,4 @@
-"""Training rounds in another process (the paper's Algorithm 2), which is this module as a script."""
+"""Training rounds in another process (the paper's Algorithm 2), which runs this module."""
 
 import os
 import queue

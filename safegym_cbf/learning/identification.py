@@ -23,7 +23,7 @@ from safegym_cbf.packing import Cube, Indices, Matrix, Tesseract, Vector
 
 _GAIN_RANGE = (0.25, 4.0)
 _GAIN_PRIOR = 1 / 0.18**2
-# The cost, in χ², of a lag as long as the window. A delay costs double: a wrong one makes the loop ring.
+# The cost, in χ², of a lag as long as the window. A delay costs double: a wrong one rings.
 _SLOWNESS_PRIOR = 8.0
 _EXPLAINED = 0.8
 _SMALLEST_RESPONSE = 1e-4  # of the inputs' reach times the window
@@ -57,7 +57,7 @@ class IdentifierState(NamedTuple):
 def allocate_identifier(
     actuator: Actuator, plants: int, system: ControlAffine, dt: float, horizon: float
 ) -> IdentifierState:
-    """Candidates up to 0.7 `horizon` of lag and 0.4 of delay; `horizon` [s] is the barrier's pace."""
+    """Candidates with lags up to 0.7 and delays up to 0.4 of `horizon`, the barriers' pace [s]."""
     window = int(np.clip(round(horizon / dt), 20, 400))
     lags = np.r_[0.0, np.geomspace(0.7, 0.7 * window, 23)]
     delays = np.unique(np.rint((1 + 0.4 * window) ** np.linspace(0, 1, 16) - 1))

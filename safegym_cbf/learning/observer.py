@@ -159,7 +159,7 @@ def _weigh_evidence(
 
 @kernel
 def absorb(state: ObserverState, plant: int, row: int, change: float) -> None:
-    """Add to one row's disturbance what a new estimate of the actuator's gain no longer explains."""
+    """Add to one row's disturbance what a new actuator gain no longer explains."""
     for k in range(state.weights.size):
         state.tracks[plant, row, LEVEL, k] += change if state.gains[1, k] > 0.0 else 0.0
     state.level[plant, row] += change
@@ -168,7 +168,7 @@ def absorb(state: ObserverState, plant: int, row: int, change: float) -> None:
 
 @kernel
 def reseed(state: ObserverState, plant: int, row: int, residual: float, network: float) -> None:
-    """Start one row again from a steady value, because it was tracking a wrong actuator's errors."""
+    """Restart one row from a steady value: it was tracking a wrong actuator's errors."""
     for k in range(state.weights.size):
         for first, value in ((0, residual), (NETWORK, network)):
             state.tracks[plant, row, first + ERROR, k] = 0.0

@@ -8,7 +8,8 @@ source does not grow with the number of obstacles. The three functions are
     chains(count, kinds, settings, x, t, ahead, jet, out)  out[k] = (ψᵣ, ∇ψᵣ₋₁·g, ψ₀…ψᵣ₋₁, ∇ψᵣ₋₁)
 
 A row of `settings` holds a constraint's gains, then each parameter with its rate and
-acceleration. ∇ψᵣ₋₁ is left out where there is no residual. Time and parameters are taken `ahead` seconds into the future.
+acceleration. ∇ψᵣ₋₁ is left out where there is no residual. Time and parameters are taken
+`ahead` seconds into the future.
 """
 
 from collections.abc import Iterator, Sequence

@@ -54,23 +54,16 @@ class Sphere(_PositionShape):
         self, center: Any, radius: float, gains: Gains = None, *, axes: Axes = None, name: str = ""
     ) -> None:
         parameters: dict[str, Any] = {}
-        self._path = trace("center", lambda: center(TIME), [TIME]) if callable(center) else None
-        path = self._path
+        path = trace("center", lambda: center(TIME), [TIME]) if callable(center) else None
         if path is None:
             parameters["center"] = _vector("center", center)
         parameters["radius"] = checks.positive("radius", radius)
-        chosen = self._choose_axes(axes, len(parameters.get("center", path)))
+        chosen = self._choose_axes(axes, len(parameters["center"] if path is None else path))
 
         def h(x: Any, radius: Any, center: Any = path) -> Any:
             return sum((x[axis] - center[i]) ** 2 for i, axis in enumerate(chosen)) - radius**2
 
         super().__init__(h, gains, parameters=parameters, name=name)
-
-    def center_at(self, t: float) -> np.ndarray:
-        """Where the centre is at the time `t` [s]."""
-        if self._path is None:
-            return self.parameters["center"]
-        return np.array(self._path.subs(TIME, t), float).ravel()
 
 
 class Cylinder(Sphere):
@@ -125,7 +118,8 @@ class Fence(_PositionShape):
         bounds = checks.numbers(key, value)
         if bounds.shape == self._open[key].shape and (np.isinf(bounds) != self._open[key]).any():
             raise InvalidInputError(
-                f"A side of a Fence cannot be opened or closed later: {key}={bounds}. Build it with a far, finite bound."
+                f"A side of a Fence cannot be opened or closed later: {key}={bounds}. "
+                "Build it with a far, finite bound."
             )
         return super().checked_parameter(key, np.nan_to_num(bounds, nan=np.nan))
 

@@ -99,7 +99,8 @@ class Certifier:
         loaded = SavedModel(()) if model is None else load_model(model, system)
         if loaded.members and not isinstance(self.method.learner, KNODE):
             raise InvalidInputError(
-                f"The method {method!r} has no network to load {model} into. Use 'robust' or 'node'."
+                f"The method {method!r} has no network to load {model} into. "
+                "Use 'robust' or 'node'."
             )
         self._memory = Memory(self._constraints, self.method, bounds, self.dt, loaded)
         self._engine = Engine(self._constraints, self._memory, self.method != Method(), solver)
@@ -168,7 +169,8 @@ class Certifier:
     def _match_plants(self, rows: int) -> int:
         if rows != len(self._plants):
             raise InvalidInputError(
-                f"This certifier follows {len(self._plants)} plant(s), but was given {rows} row(s). "
+                f"This certifier follows {len(self._plants)} plant(s), "
+                f"but was given {rows} row(s). "
                 f"Give a row for each plant, or start again with forget(plants={rows})."
             )
         return 1

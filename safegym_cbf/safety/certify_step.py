@@ -23,7 +23,7 @@ from safegym_cbf.safety.certificate import (
     STATUS,
 )
 from safegym_cbf.safety.margin import tighten
-from safegym_cbf.safety.projection import RELAXED, SOLVED, best_case, project, set_wish
+from safegym_cbf.safety.projection import RELAXED, SOLVED, UNSOLVED, best_case, project, set_wish
 from safegym_cbf.safety.workspace import Workspace
 
 # Beyond the statuses of a certificate.
@@ -93,7 +93,7 @@ def _leave_dead_centre(ws: Workspace) -> None:
 
 @kernel
 def _report(ws: Workspace, wish: Vector, out: Vector) -> bool:
-    """Fill a certificate's row but for the status; say whether the state is in the invariant set."""
+    """Fill a certificate but for its status; say whether the state is in the invariant set."""
     model, m = ws.model, wish.size
     lowest, nearest, inside, intervened = math.inf, 0, True, False
     for row in range(model.kinds.size):
@@ -140,7 +140,7 @@ def _certify(ws: Workspace, plant: int, x: Vector, wish: Vector, t: float, out: 
         _leave_dead_centre(ws)
     inside = _report(ws, wish, out)
     out[STATUS] = INFEASIBLE if outcome == RELAXED else CERTIFIED if inside else RECOVERING
-    if outcome == SOLVED or outcome == RELAXED:
+    if outcome != UNSOLVED:
         return int(out[STATUS])
     out[STATUS] += NEEDS_SOLVER
     return NEEDS_SOLVER

@@ -134,7 +134,8 @@ def barrier_index(barriers: Sequence[Barrier], wanted: Barrier | str | int) -> i
     ]
     if len(found) != 1:
         raise InvalidInputError(
-            f"{wanted!r} must match one of the barriers {list(barriers)}, but matches {len(found)}. "
+            f"{wanted!r} must match one of the barriers {list(barriers)}, "
+            f"but matches {len(found)}. "
             "Give the barrier itself, its name or its index."
         )
     return found[0]

@@ -86,7 +86,7 @@ class Memory:
             spread = checks.finite("The learner's uncertainty", spread)
             if spread.ndim != 2 or len(spread) != len(x):
                 raise InvalidInputError("The learner's uncertainty needs a row for each state.")
-            square = np.linalg.qr(spread.T, mode="r").T  # the same ellipsoid in at most n columns
+            square = np.linalg.qr(spread.T).R.T  # the same ellipsoid in at most n columns
             self.workspace.spread[:, : square.shape[1]] = square
 
     def snapshot(self) -> SavedModel:
@@ -100,7 +100,7 @@ class Memory:
         return SavedModel(self.trainer.members if self.trainer else (), state)
 
     def _context(self) -> np.ndarray:
-        """What a calibration is valid for: the parts, the period, the gains and the actuator grid."""
+        """What a calibration is valid for: the parts, period, gains and actuator grid."""
         parts = [part is not None for part in vars(self._method).values()]
         gains = self._constraints.settings[:, : self._constraints.program.max_degree]
         grid = self.workspace.identifier

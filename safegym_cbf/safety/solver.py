@@ -42,7 +42,7 @@ def _by_qpsolvers(
 def _by_least_squares(
     wish: np.ndarray, rows: np.ndarray, levels: np.ndarray, solver: str
 ) -> np.ndarray | None:
-    """Lawson and Hanson's least-distance method. ProxQP calls about 3 % of feasible QPs infeasible."""
+    """Lawson and Hanson's least-distance method. ProxQP calls some feasible QPs infeasible."""
     from scipy.optimize import nnls
 
     needed = -(rows @ wish + levels)

@@ -92,7 +92,7 @@ def allocate_workspace(
 
 
 def restart_plants(workspace: Workspace, plants: np.ndarray) -> None:
-    """Begin a new episode for some plants: nothing in progress survives, all that is learned does."""
+    """Begin a new episode for some plants: only what was learned survives."""
     restart_observer(workspace.observer, plants)
     restart_actuator(workspace.actuator, plants)
     restart_margin(workspace.margin, plants)

@@ -53,7 +53,8 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
     ) -> None:
         if not isinstance(env, gym.Env):
             raise InvalidInputError(
-                f"SafetyFilter wraps one gymnasium.Env, not {env!r}. For a VectorEnv, use VectorSafetyFilter."
+                f"SafetyFilter wraps one gymnasium.Env, not {env!r}. For a VectorEnv, "
+                "use VectorSafetyFilter."
             )
         gym.Wrapper.__init__(self, env)
         options |= {"system": system, "barriers": barriers, "dt": dt, "method": method}

@@ -30,7 +30,7 @@ def _inspect(env: VectorEnv) -> tuple[dict[str, Any], list[type], Any]:
             plant_action_space(first, "action_space"),
         )
     if isinstance(core, AsyncVectorEnv):
-        # The workers' environments are out of reach, so a local one is looked at, as Gymnasium does.
+        # The workers' environments are out of reach, so look at a local one, as Gymnasium does.
         probe = core.env_fns[0]()
         try:
             classes += map(type, layers(probe))
@@ -90,7 +90,7 @@ class VectorSafetyFilter(VectorWrapper):
         return self._wiring.certifier
 
     def reset(self, *, seed: Any = None, options: dict | None = None) -> tuple[Any, dict[str, Any]]:
-        """Reset all, or those in `options["reset_mask"]`. Seeding all also forgets what was learned."""
+        """Reset all, or those in `options["reset_mask"]`. Seeding all starts the filter afresh."""
         mask = np.array((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
         observations, info = self.env.reset(seed=seed, options=options)
         if seed is not None and mask.all() and not self._keeps_learned:

@@ -87,7 +87,8 @@ class Wiring:
         core = {name: given.pop(name, defaults.get(name)) for name in ("system", "barriers", "dt")}
         if missing := [f"{name}=" for name, value in core.items() if value is None]:
             raise InvalidInputError(
-                f"The environment does not supply its own model, so pass {', '.join(missing)} to the filter."
+                "The environment does not supply its own model, "
+                f"so pass {', '.join(missing)} to the filter."
             )
         if core["dt"] != defaults.get("dt", core["dt"]):
             raise InvalidInputError(f"This environment steps by {defaults['dt']} s; leave dt out.")
@@ -114,7 +115,7 @@ class Wiring:
         ).copy()
 
     def cost_of(self, certificate: Certificate, wish: np.ndarray) -> Any:
-        """penalty · ‖(action − wish) / half the range‖², with the wish first clipped to the bounds."""
+        """penalty · ‖(action − wish) / half the range‖², the wish being clipped to the bounds."""
         change = (certificate.action - np.clip(wish, *self._bounds)) / self._half_range
         return self.penalty * (change * change).sum(axis=-1)
 

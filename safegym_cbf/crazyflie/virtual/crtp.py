@@ -125,7 +125,7 @@ class Peer:
         )
 
     def _control_log(self, data: bytes) -> int:
-        """Create (6), append to (7), start (3), stop (4) or delete (2) a block, or reset (5) all."""
+        """Create (6), append to (7), start (3), stop (4) or delete (2) a block; 5 resets all."""
         if data[0] == 5:
             self._blocks.clear()
             return 0

@@ -1,0 +1,44 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+# The first filter that is built compiles its kernels; doing that here keeps it out of the runs.
+COMPILE := $(BIN)/python -c "import gymnasium, safegym_cbf; \
+	safegym_cbf.SafetyFilter(gymnasium.make('CircleObstacle-Nominal-v0'))"
+
+.PHONY: demo test test-slow lint constraints
+
+demo: $(VENV)/.core
+	$(BIN)/safegym-cbf run CircleObstacle-TimeVarying-v0 --beside hocbf
+
+# Most flight tests only wait for the emulator, so three workers suit two cores.
+test: $(VENV)/.test
+	$(COMPILE)
+	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal
+
+test-slow: $(VENV)/.test
+	$(INSTALL) --editable ".[ray]"
+	$(BIN)/python -m pytest -m slow
+
+lint: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.core: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing into $(VENV), and compiling. This takes a minute or two, once."
+	$(INSTALL) --editable .
+	$(COMPILE)
+	touch $@
+
+$(VENV)/.test: $(VENV)/.core
+	$(INSTALL) --editable ".[rl,sim,crazyflie,dev]"
+	touch $@
+
+# Pins what is in the environment now; run it with every extra installed.
+constraints:
+	$(BIN)/python -m pip freeze --exclude-editable | sed 's/+cpu$$//' > constraints.txt
