@@ -84,7 +84,6 @@ if __name__ == "__main__":
             print(
                 f"  {row[1]} {row[2]}: unsafe in training {[r.unsafe_steps for r in trained]},",
                 f"in testing {[s[1] for s in scores]}; return {[round(s[0]) for s in scores]};",
-                "gap closed "
-                f"{[f'{(s[0] - random[0]) / (pid[0] - random[0]):.0%}' for s in scores]};",
+                f"gap closed {[f'{share:.0%}' for share in closed]};",
                 f"goals {[f'{s[2]:.0%}' for s in scores]}" if env_id == REACH else "",
             )

@@ -1,6 +1,6 @@
 """Run the default filter on random plants: field, policy, noise, gain, lag, delay and time step.
 
-    python benchmarks/stress.py [COUNT]
+python benchmarks/stress.py [COUNT]
 """
 
 import sys

@@ -34,5 +34,7 @@ while np.linalg.norm(GOAL - x[:2]) > 0.3 and len(path) < 1500:
 
 clearance = min(np.linalg.norm(state[:2] - [4, -0.4]) - 1 for state in path)
 speed = max(state[3] for state in path)
-print(f"Arrived after {len(path) * DT:.1f} s; clearance {clearance:.3f} m; top speed {speed:.2f} m/s")
+print(
+    f"Arrived after {len(path) * DT:.1f} s; clearance {clearance:.3f} m; top speed {speed:.2f} m/s"
+)
 assert len(path) < 1500 and clearance > 0 and speed < 1.5

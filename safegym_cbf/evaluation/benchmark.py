@@ -19,7 +19,7 @@ _SUITES = {"1": suites.paper_suite, "robustness": suites.robustness_suite, "3": 
 _TITLES = {
     "1": "Table I: the perturbed double integrator",
     "2": "Table II: time to control and to train",
-    "3": "Table III, in simulation: the quadrotor in the fan (the paper's figures are real flights)",
+    "3": "Table III, in simulation: the quadrotor and the fan (the paper's figures are flights)",
     "robustness": "Wind, noise and lag",
 }
 

@@ -67,7 +67,7 @@ def name_and_unit(heading: str) -> tuple[str, str]:
 
 
 def _evident_mark(cells: Iterable[str]) -> str | None:
-    """The point or the comma, from the first cell that can be read only one way; None if none can."""
+    """The point or the comma, from the first cell that reads only one way; None if none does."""
     for cell in map(tidy, cells):
         found = re.fullmatch(r"[-+]?([\d.,' ]*)([.,])(\d+)([eE][-+]?\d+)?", cell)
         if found and found[2] not in found[1]:

@@ -30,6 +30,8 @@ from safegym_cbf.safety.workspace import UNBOUNDED, Workspace
 _PAUSE = 8.0
 # Commands that jump by this share of their reach, to no effect, are ringing against a wrong model.
 _RINGING = 0.15
+# Until a first window has been weighed, the observer allows for this share of it as lag.
+_PRESUMED_SLOWNESS = 0.3
 
 _unpack = unpacker(Workspace)
 
@@ -138,6 +140,8 @@ def _observe(ws: Workspace, plant: int, x: Vector, u: Vector, x_next: Vector, dt
             ws.midpoints[plant, 0, i] = ws.midpoints[plant, 1, i]
             ws.midpoints[plant, 1, i] = ws.point[i]
         noise, slowness = ws.screen.noise[plant], slowness_of(actuator, plant, ws.dt)
+        if ws.identifier.hop and ws.screen.samples[plant] < ws.identifier.window:
+            slowness = max(slowness, _PRESUMED_SLOWNESS * ws.identifier.window * ws.dt)
         update_observer(ws.observer, plant, ws.residual, ws.network.jet, noise, dt, ws.dt, slowness)
     if ws.margin.enabled:
         evaluate_values(ws.model, x_next, start, dt)
