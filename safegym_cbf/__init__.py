@@ -46,6 +46,8 @@ def __getattr__(name: str) -> Any:
     # SymPy and Numba take most of a second to import, which `safegym-cbf --help` should not pay.
     if name in __all__:
         return getattr(importlib.import_module("safegym_cbf.api"), name)
+    if name in ("agents", "crazyflie", "evaluation"):
+        return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

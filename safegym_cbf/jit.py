@@ -73,11 +73,11 @@ def input_array(dimensions: int) -> Any:
 
 @cache
 def source_digest() -> str:
-    """A hash of every file that holds compiled code."""
-    texts = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    return hashlib.sha256(
-        b"".join(text for text in texts if b"kernel\ndef" in text or b"@intrinsic" in text)
-    ).hexdigest()
+    """A hash of every file that compiled code is made from."""
+    root = Path(__file__).parent
+    patterns = ("jit.py", "packing.py", "model/*.py", "learning/*.py", "safety/*.py")
+    paths = (path for pattern in patterns for path in sorted(root.glob(pattern)))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
 
 
 @intrinsic

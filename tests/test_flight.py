@@ -11,7 +11,9 @@ import time
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.utils.env_checker import check_env
 from plants import FIXTURES
+from stable_baselines3.common.env_checker import check_env as check_sb3
 
 from safegym_cbf import FlightError, PIDTracker, SafetyFilter
 from safegym_cbf.agents import load_policy
@@ -201,6 +203,17 @@ def test_preflight_refuses_without_spinning_a_motor(drone, settings, message):
         with pytest.raises(FlightError, match=message):
             real(emulator, **settings).reset()
         assert emulator.history()[:, 3].max() == 0
+
+
+@pytest.mark.filterwarnings("ignore:.*(symmetric and normalized|different from the unwrapped)")
+def test_both_checkers_pass_and_a_rebooted_drone_is_back_at_the_start():
+    with Emulator() as emulator:
+        with SafetyFilter(real(emulator)) as env:
+            check_env(env, skip_render_check=True)
+            check_sb3(env)
+        assert 0 < emulator.status().impact_speed < GENTLE
+        emulator.reboot()
+        assert emulator.status().state.tolist() == [1, -1, 0, 0, 0, 0]
 
 
 def test_a_wrong_mass_is_caught_before_the_policy_flies():

@@ -49,6 +49,9 @@ class CrazyflieRealEnv(DroneEnv):
     - `longest_hover`: it lands after waiting this long for an action [s].
     """
 
+    # Drawing a window would stall the flight.
+    metadata = DroneEnv.metadata | {"render_modes": ["rgb_array"]}
+
     def __init__(
         self,
         uri: str | None = None,
@@ -69,10 +72,6 @@ class CrazyflieRealEnv(DroneEnv):
             )
         if mocap is not None and not callable(mocap):
             raise InvalidInputError(f"mocap must be a MotionCapture or a function, not {mocap!r}.")
-        if render_mode == "human":
-            raise InvalidInputError(
-                "Drawing a window would stall the flight; use render_mode='rgb_array', or the log."
-            )
         super().__init__(mass, obstacles, fence, reference, render_mode, background=True)
         self._uri, self._source, self._confirm = uri, mocap, confirm
         self._timeout = checks.positive("timeout", timeout)

@@ -14,9 +14,8 @@ from safegym_cbf.learning.concurrent import ConcurrentLearning
 from safegym_cbf.safety.method import Method
 from safegym_cbf.wrappers.safety_filter import SafetyFilter
 
-# The best of a grid over Γ and the window: benchmarks/tune_acbf.py.
+# The best of a grid over Γ and the window, for both plants: benchmarks/tune_acbf.py.
 TUNED = {"gain": 1e6, "window": 0.01}
-TUNED_FOR_FLIGHT = {"gain": 1e2, "window": 0.1}
 
 
 def informed_regressor(x: Any) -> Any:
@@ -104,8 +103,8 @@ def flight_suite(seeds: int, own: Mapping[str, Wrap]) -> list[Trial]:
     """Table III, in simulation."""
     online = {
         "HOCBF": named("hocbf"),
-        "aCBF, state Y": adaptive(flight_regressor, **TUNED_FOR_FLIGHT),
-        "aCBF, constant Y": adaptive(None, **TUNED_FOR_FLIGHT),
+        "aCBF, state Y": adaptive(flight_regressor, **TUNED),
+        "aCBF, constant Y": adaptive(None, **TUNED),
         "node, online": named("node"),
     }
     calm = replace(FLIGHT, settings=FLIGHT.settings | {"fan": False})

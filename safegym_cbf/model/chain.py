@@ -95,7 +95,6 @@ def relative_degree(system: ControlAffine, h: sympy.Expr) -> int | None:
     return None
 
 
-@cache
 def derive_chain(system: ControlAffine, h: sympy.Expr, degree: int, with_residual: bool) -> Chain:
     """Differentiate h `degree` times along the hybrid model, or along the nominal one."""
     field = [

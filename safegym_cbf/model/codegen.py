@@ -14,7 +14,6 @@ acceleration. ∇ψᵣ₋₁ is left out where there is no residual. Time and pa
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import sympy
 from sympy.printing.pycode import PythonCodePrinter
@@ -82,8 +81,7 @@ def _indent(lines: Sequence[str]) -> list[str]:
     return ["    " + line for line in lines]
 
 
-@cache
-def generate(system: ControlAffine, chains: tuple[Chain, ...]) -> Program:
+def generate(system: ControlAffine, chains: Sequence[Chain]) -> Program:
     """Write the three functions; `chains[i]` becomes the branch for `kinds[k] == i`."""
     n, m, x = system.n_states, system.n_inputs, state_symbols(system.n_states)
     everything = sympy.Tuple(*(psi for chain in chains for psi in chain.psi))

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import sympy
 
 from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.jit import call, kernel
 from safegym_cbf.model.barriers import Barrier, Gains, checked_gains
-from safegym_cbf.model.chain import PARAMETER_DERIVATIVES, Chain, derive_chain, relative_degree
-from safegym_cbf.model.codegen import generate
-from safegym_cbf.model.native import compile_functions
+from safegym_cbf.model.chain import relative_degree
+from safegym_cbf.model.native import compile_functions, program_for
 from safegym_cbf.model.symbolic import TIME
 from safegym_cbf.model.systems import ControlAffine
 from safegym_cbf.packing import Indices, Matrix, Vector
@@ -44,7 +44,7 @@ class ConstraintSet:
         self.system = system
         self.barriers = _checked_barriers(system, barriers)
         default_gains = checked_gains(gains) or (DEFAULT_GAIN,)
-        kinds: dict[Chain, int] = {}
+        kinds: dict[tuple[sympy.Expr, int], int] = {}
         rows = []
         for owner, barrier in enumerate(self.barriers):
             for h in barrier.expressions(system):
@@ -54,11 +54,11 @@ class ConstraintSet:
                         f"No input affects barriers[{owner}], {barrier!r} with h = {h}, so no "
                         f"filter can enforce it. Check h, and f and g of {system}."
                     )
-                kind = kinds.setdefault(derive_chain(system, h, degree, with_residual), len(kinds))
+                kind = kinds.setdefault((h, degree), len(kinds))
                 row_gains = _spread_gains(barrier.gains or default_gains, degree, barrier)
                 rows.append((owner, kind, row_gains))
-        self.program = generate(system, tuple(kinds))
-        self.depends_on_time = any(chain.psi[0].has(TIME) for chain in kinds)
+        self.program = program_for(system, tuple(kinds), with_residual)
+        self.depends_on_time = any(h.has(TIME) for h, _ in kinds)
         self.owners = np.array([owner for owner, _, _ in rows])
         self.kinds = np.array([kind for _, kind, _ in rows], np.int64)
         self.degrees = np.array([len(row_gains) for _, _, row_gains in rows], np.int64)
@@ -75,7 +75,6 @@ class ConstraintSet:
         first = self.program.max_degree
         # Parameters that no expression reads may have no column.
         flat = motion.ravel()[: self.program.settings_width - first]
-        assert motion.shape[1] == PARAMETER_DERIVATIVES
         self.settings[self.owners == owner, first : first + flat.size] = flat
 
     def allocate(self) -> ModelState:
