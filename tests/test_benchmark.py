@@ -2,6 +2,7 @@
 
 import csv
 import os
+import secrets
 import socket
 import subprocess
 import sys
@@ -83,10 +84,12 @@ def test_processes_give_the_same_numbers(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("short_runs")
-def test_ray_gives_the_same_numbers(tmp_path, tmp_path_factory, monkeypatch):
+def test_ray_gives_the_same_numbers(tmp_path, monkeypatch):
     # Ray otherwise swaps 127.0.0.1 for the machine's outward address, and reports usage.
     for name in ("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "RAY_USAGE_STATS_ENABLED"):
         monkeypatch.setenv(name, "0")
+    monkeypatch.setenv("RAY_AUTH_MODE", "token")
+    monkeypatch.setenv("RAY_AUTH_TOKEN", secrets.token_hex(32))
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]

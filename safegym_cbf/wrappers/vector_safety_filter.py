@@ -159,6 +159,8 @@ class VectorSafetyFilter(VectorWrapper):
 
     def close(self, **kwargs: Any) -> None:
         """Close the environments, and end background training."""
+        if not hasattr(self, "_wiring"):  # construction was refused, and Gymnasium cleans up
+            return
         try:
             self.env.close(**kwargs)
         finally:
