@@ -126,6 +126,13 @@ def test_one_wild_measurement_poisons_nothing(error, when):
     assert spoiled[1300:].mean() < 2 * clean[1300:].mean() < 0.02
 
 
+def test_a_new_episode_without_a_reset_does_not_inflate_the_margin():
+    puck = Puck(tide, noise=0.005, duration=12)
+    certifier = puck.certifier()
+    puck.run(certifier)
+    assert 0 < puck.run(certifier)[800:].mean() < 0.03
+
+
 def test_the_network_is_trusted_only_where_it_predicts():
     trusts = {}
     for name, field in {"place": lambda t, p, v: -0.5 * p, "time": squall}.items():

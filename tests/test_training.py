@@ -121,6 +121,21 @@ def test_training_resumes_after_ctrl_c(tmp_path, monkeypatch, algo):
         train(TIME_VARYING, algo, seed=1, output=tmp_path, **QUICK)
 
 
+def test_a_run_that_dies_with_no_chance_to_save_resumes(tmp_path, monkeypatch):
+    on_step = Session._on_step
+
+    def dying(self):
+        if self.num_timesteps == 64:
+            raise MemoryError
+        return on_step(self)
+
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr("safegym_cbf.agents.session._SAVE_PERIOD", 0)
+        patch.setattr(Session, "_on_step", dying)
+        train(TIME_VARYING, output=tmp_path, **QUICK)
+    assert train(TIME_VARYING, steps=100, output=tmp_path, **QUICK).steps == 48 + 1024
+
+
 def test_a_version_1_checkpoint_opens_and_resumes(tmp_path):
     """The fixture is PPO after 60,000 steps on CrazyflieSim-v0."""
     shutil.copy(FIXTURES / "checkpoint_v1.zip", tmp_path / "checkpoint.zip")

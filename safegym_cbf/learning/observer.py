@@ -8,10 +8,9 @@ w and its slope s. With the innovation e, in steps of dt:
 The trackers are mixed by their recent squared innovations. What the mix missed is summed as a
 debt and paid back over the next steps, so that its errors do not add up in the state.
 
-The bank is linear, so it is run on
-the measured residual and on the network's output apart. The trust in the network is the
-least-squares factor between the two innovations: the network counts only as far as it predicted,
-on data that it had not seen, what the observer alone would have missed.
+The bank is linear, so it is run on the measured residual and on the network's output apart. The
+trust in the network is the least-squares factor between the two innovations: the network counts
+only as far as it predicted, on data that it had not seen, what the observer would have missed.
 """
 
 import math

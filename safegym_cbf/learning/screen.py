@@ -23,6 +23,7 @@ class ScreenState(NamedTuple):
 
     last: Matrix
     last_response: Matrix
+    last_end: Matrix  # where the last step ended; NaN after a reset
     phantom: (
         Matrix  # mean square of the jumps that the actuator's model makes and the plant does not
     )
@@ -39,6 +40,7 @@ def allocate_screen(plants: int, n_states: int) -> ScreenState:
     """A screen that has seen nothing."""
     return ScreenState(
         last=np.zeros((plants, n_states)),
+        last_end=np.full((plants, n_states), np.nan),
         last_response=np.zeros((plants, n_states)),
         phantom=np.zeros((plants, n_states)),
         jump=np.zeros(n_states),
@@ -63,6 +65,17 @@ def _fill_limit(
     evaluate_dynamics(model, screen.probe)
     for i in range(x.size):
         screen.limit[i] = screen.probe[i] - x[i] + dt * abs(model.dynamics[i] - screen.limit[i])
+
+
+@kernel
+def follows_on(screen: ScreenState, plant: int, x: Vector, x_next: Vector, dt: float) -> bool:
+    """Whether a step starts about where the last one ended, so that none was left out."""
+    end, result = screen.last_end[plant], True
+    for i in range(x.size):
+        usual = WILD_SIGMAS * math.sqrt(screen.jump_variance[plant, i])
+        result &= not abs(x[i] - end[i]) > usual + 0.5 * dt * abs(screen.last_response[plant, i])
+        end[i] = x_next[i]
+    return result
 
 
 @kernel

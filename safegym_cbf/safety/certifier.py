@@ -49,7 +49,7 @@ class Certifier:
         gains: the class-K gains [1/s] of barriers that have none of their own; default 2.
         model: a file from `save` or `safegym-cbf fit`, to start from.
         on_infeasible: "warn" once and return the least unsafe action, or "raise".
-        solver: a qpsolvers back end for every QP. Default: the compiled method, then ProxQP.
+        solver: a qpsolvers back end for feasible QPs. Default: the compiled method, then ProxQP.
         risk, max_disturbance: shorthand for the fields of `Margin`.
         lag, delay: shorthand for the fields of `Actuator`.
         width, interval, background, frozen: shorthand for the fields of `KNODE`.
@@ -140,9 +140,8 @@ class Certifier:
         rows, worst = self._engine.certify(stride, states, wishes, self._times)
         if worst == BAD_INPUT:
             raise inputs.diagnose(self.system, x=x if is_single else states, u_desired=u_desired)
-        if (
-            not self._has_observed and self._parameters.active
-        ):  # with no `observe`, a call is a step
+        # For a caller who never observes, each call is a step.
+        if not self._has_observed and self._parameters.active:
             self._parameters.advance(self.dt)
         columns = self._engine.action_columns
         action = rows[0, columns] if is_single else rows[:, columns]
@@ -169,8 +168,7 @@ class Certifier:
     def _match_plants(self, rows: int) -> int:
         if rows != len(self._plants):
             raise InvalidInputError(
-                f"This certifier follows {len(self._plants)} plant(s), "
-                f"but was given {rows} row(s). "
+                f"This certifier follows {len(self._plants)} plant(s), but got {rows} row(s). "
                 f"Give a row for each plant, or start again with forget(plants={rows})."
             )
         return 1

@@ -13,7 +13,7 @@ from safegym_cbf.learning.identification import RECENT, identify
 from safegym_cbf.learning.network import evaluate_network
 from safegym_cbf.learning.observer import absorb, reseed, update_observer
 from safegym_cbf.learning.queue import push
-from safegym_cbf.learning.screen import accept
+from safegym_cbf.learning.screen import accept, follows_on
 from safegym_cbf.model.constraints import (
     evaluate_dynamics,
     evaluate_values,
@@ -113,8 +113,18 @@ def _identify(ws: Workspace, plant: int) -> None:
 
 
 @kernel
+def _break_record(ws: Workspace, plant: int) -> None:
+    """Keep whatever sums over steps from reaching across this point."""
+    ws.margin.anchored[plant] = 0
+    ws.queue.partial_steps[plant] = 0
+    ws.actuator.clean_steps[plant] = 0
+
+
+@kernel
 def _observe(ws: Workspace, plant: int, x: Vector, u: Vector, x_next: Vector, dt: float) -> bool:
     actuator = ws.actuator
+    if not follows_on(ws.screen, plant, x, x_next, dt):
+        _break_record(ws, plant)
     if ws.margin.enabled:
         _prepare_promise(ws, plant, x)
     _measure(ws, plant, x, u, x_next, dt)
@@ -125,9 +135,7 @@ def _observe(ws: Workspace, plant: int, x: Vector, u: Vector, x_next: Vector, dt
     if is_pause or not accept(
         ws.screen, ws.model, plant, x, ws.residual, response, ws.authority, dt
     ):
-        ws.margin.anchored[plant] = 0
-        ws.queue.partial_steps[plant] = 0
-        actuator.clean_steps[plant] = 0
+        _break_record(ws, plant)
         return False
     actuator.clean_steps[plant] += 1
     _follow_authority(ws, u)

@@ -100,7 +100,7 @@ def restart_plants(workspace: Workspace, plants: np.ndarray) -> None:
     workspace.identifier.due[plants] = 0
     workspace.screen.last[plants] = workspace.screen.last_response[plants] = 0
     workspace.screen.rejected[plants] = 0
-    workspace.midpoints[plants] = np.nan
+    workspace.midpoints[plants] = workspace.screen.last_end[plants] = np.nan
 
 
 def calibration(workspace: Workspace) -> dict[str, np.ndarray]:
