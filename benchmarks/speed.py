@@ -3,7 +3,7 @@
     pip install ".[bench,rl]"
     python benchmarks/speed.py
 
-Every figure is a ratio from one process on one thread. The exit status is 1 if a target is missed.
+Every figure is a ratio from one process on one core. The exit status is 1 if a target is missed.
 """
 
 import os
@@ -17,6 +17,8 @@ os.environ |= {
     "OPENBLAS_NUM_THREADS": "1",
     "OMP_NUM_THREADS": "1",
 }
+if hasattr(os, "sched_setaffinity"):  # JAX is much slower when its threads change cores
+    os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
 
 import pickle
 import subprocess

@@ -83,7 +83,7 @@ def plot_prediction_error(results: Results, scenario: str, output: PathLike) -> 
                 t, mean - spread, mean + spread, color=styles[name]["color"], alpha=0.2, linewidth=0
             )
     axes.set(
-        yscale="log", ylim=(1e-3, 10), xlabel="time [s]", ylabel="‖d − d̂‖ [m/s²]", title=scenario
+        yscale="log", ylim=(1e-4, 10), xlabel="time [s]", ylabel="‖d − d̂‖ [m/s²]", title=scenario
     )
     figure.legend(loc="outside right center", frameon=False)
     figures.save(figure, output)
