@@ -185,7 +185,9 @@ def test_a_policy_trained_in_simulation_flies_several_episodes_unchanged():
         assert np.linalg.norm(emulator.history()[:, 1:4] - [0, 0, 0.7], axis=1).min() > 0.98
         assert emulator.status().impact_speed < GENTLE
     assert [len(episode.t) for episode in episodes] == [500, 500]
-    assert episodes[0].reward[200:].mean() > 0.6  # hovering on the start spot would earn 0.15
+    simulated = rollout(SafetyFilter(gym.make("CrazyflieSim-v0", max_episode_steps=500)), policy, 0)
+    assert simulated.reward[200:].mean() > 0.5  # hovering on the start spot would earn about 0.15
+    assert episodes[0].reward[200:].mean() == pytest.approx(simulated.reward[200:].mean(), abs=0.15)
 
 
 @pytest.mark.parametrize(

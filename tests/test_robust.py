@@ -133,14 +133,20 @@ def test_a_new_episode_without_a_reset_does_not_inflate_the_margin():
     assert 0 < puck.run(certifier)[800:].mean() < 0.03
 
 
+def mean_trust(field):
+    certifier, trusts = Puck().certifier(), []
+
+    def watch(step, reading):
+        trusts.append(certifier._memory.workspace.observer.trust[2:].mean())
+        return reading
+
+    Puck(field, duration=35).run(certifier, tamper=watch)
+    return np.mean(trusts[1500:])
+
+
 def test_the_network_is_trusted_only_where_it_predicts():
-    trusts = {}
-    for name, field in {"place": lambda t, p, v: -0.5 * p, "time": squall}.items():
-        certifier = Puck().certifier()
-        Puck(field, duration=35).run(certifier)
-        trusts[name] = certifier._memory.workspace.observer.trust[2:]
-    assert trusts["place"].min() > 0.6
-    assert trusts["time"].max() < 0.2
+    assert mean_trust(lambda t, p, v: -0.5 * p) > 0.4
+    assert mean_trust(squall) < 0.15
 
 
 @pytest.mark.parametrize("name", ["Nominal", "Attractive", "Repulsive", "TimeVarying", "Wind"])

@@ -19,6 +19,10 @@ def trace(label: str, build: Callable[[], Any], allowed: Iterable[sympy.Symbol])
     """Call `build` and return its value as a matrix that holds only the symbols allowed."""
     try:
         value = build()
+        if isinstance(value, sympy.core.relational.Relational):
+            raise InvalidInputError(
+                f"{label} must return real expressions: 1 - x[0], not x[0] <= 1."
+            )
         is_scalar = not hasattr(value, "__len__")
         matrix = sympy.ImmutableMatrix([sympy.sympify(value, strict=True)] if is_scalar else value)
     except InvalidInputError:
