@@ -12,6 +12,7 @@ from safegym_cbf.crazyflie.telemetry import Health, Sample
 
 STALE_AFTER = 0.25  # s, for telemetry and motion capture
 _UNHEARD_AFTER = 0.45  # s; cflib pings ten times a second
+_IN_TRANSIT = 0.07  # s
 _LOW_VOLTAGE, _LOW_FOR = 3.2, 1.0
 _LEAST_UPRIGHTNESS = math.cos(math.radians(70))
 _FENCE_SLACK = 0.1  # m
@@ -97,7 +98,9 @@ class Guards:
         self._charged_at = now if health.voltage >= _LOW_VOLTAGE else min(self._charged_at, now)
         outside = np.maximum(self._low - sample.state[:3], sample.state[:3] - self._high)
         is_silent = now - min(sample.taken, health.taken) > STALE_AFTER
-        is_unheard = now - link[0] > (STALE_AFTER - 0.02 if is_silent else _UNHEARD_AFTER)
+        # A ping that came back well after the last report shows that only the reports stopped.
+        has_died = is_silent and link[0] < sample.taken + _IN_TRANSIT
+        is_unheard = has_died or now - link[0] > _UNHEARD_AFTER
         if sample.uprightness < _LEAST_UPRIGHTNESS or health.status & (
             Status.TUMBLED | Status.CRASHED
         ):
