@@ -12,10 +12,11 @@ COMPILE := $(BIN)/python -c "import gymnasium, safegym_cbf; \
 demo: $(VENV)/.core
 	$(BIN)/safegym-cbf run CircleObstacle-TimeVarying-v0 --beside hocbf
 
-# Most flight tests only wait for the emulator, so three workers suit two cores.
+# The flight tests run in real time, so they get the machine to themselves. They mostly wait.
 test: $(VENV)/.test
 	$(COMPILE)
-	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal --ignore tests/test_flight.py
+	$(BIN)/python -m pytest --numprocesses 4 --dist worksteal tests/test_flight.py
 
 test-slow: $(VENV)/.test
 	$(INSTALL) --editable ".[ray]"

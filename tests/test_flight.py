@@ -21,7 +21,13 @@ from safegym_cbf.cli.main import main
 from safegym_cbf.crazyflie import Emulator
 from safegym_cbf.evaluation import RecordLog, read_log, rollout
 
-pytestmark = pytest.mark.filterwarnings("ignore::safegym_cbf.SafetyWarning")
+# A shared machine can pause the emulator for longer than the guards allow, and they then rightly
+# land the drone. Only a test that such a landing spoiled is flown again.
+PAUSED = ["stale telemetry", "link lost: ", "no frame arrives"]
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::safegym_cbf.SafetyWarning"),
+    pytest.mark.flaky(reruns=2, only_rerun=PAUSED),
+]
 GENTLE, HARD = 0.8, 2.2  # m/s at touchdown; a fall from 0.7 m gives 3.7
 
 

@@ -1,5 +1,6 @@
 """The emulator's process: the drone in real time, on a loopback UDP socket."""
 
+import gc
 import math
 import socket
 import sys
@@ -39,6 +40,7 @@ class Server:
         self._socket.setblocking(False)
         self._latency, self._settings = round(latency / TICK), settings
         self.reboot()
+        gc.freeze()  # a full collection of SciPy's objects would pause the drone
         threading.Thread(target=self._run, daemon=True).start()
         return self._socket.getsockname()[1]
 
