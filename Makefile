@@ -15,8 +15,8 @@ demo: $(VENV)/.core
 # The flight tests run in real time, so they get the machine to themselves. They mostly wait.
 test: $(VENV)/.test
 	$(COMPILE)
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal --ignore tests/test_flight.py
-	$(BIN)/python -m pytest --numprocesses 4 --dist worksteal tests/test_flight.py
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal --ignore tests/crazyflie/test_flight.py
+	$(BIN)/python -m pytest --numprocesses 4 --dist worksteal tests/crazyflie/test_flight.py
 
 test-slow: $(VENV)/.test
 	$(INSTALL) --editable ".[ray]"

@@ -9,8 +9,8 @@ import sys
 import joblib
 import numpy as np
 
-from safegym_cbf.evaluation import suites
-from safegym_cbf.evaluation.trials import Trial, run_trial
+from safegym_cbf.evaluation.paper import suites
+from safegym_cbf.evaluation.paper.trials import Trial, run_trial
 
 
 def score(scenarios, regressor, gain, window):

@@ -10,11 +10,11 @@ from safegym_cbf.errors import (
     SafeGymError,
     SafetyWarning,
 )
-from safegym_cbf.learning.actuator import Actuator
+from safegym_cbf.estimation.actuator import Actuator
+from safegym_cbf.estimation.observer import Observer
 from safegym_cbf.learning.concurrent import ConcurrentLearning
 from safegym_cbf.learning.estimator import ResidualEstimator
 from safegym_cbf.learning.knode import KNODE
-from safegym_cbf.learning.observer import Observer
 from safegym_cbf.model.barriers import Barrier
 from safegym_cbf.model.shapes import Cylinder, Fence, HalfSpace, SpeedLimit, Sphere
 from safegym_cbf.model.systems import ControlAffine, DoubleIntegrator

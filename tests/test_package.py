@@ -10,9 +10,12 @@ from safegym_cbf import api
 
 ROOT = Path(safegym_cbf.__file__).parent
 LAYERS = [
+    "compiled",
     "model",
     "learning",
+    "estimation",
     "safety",
+    "logs",
     "crazyflie",
     "envs",
     "wrappers",
@@ -23,6 +26,7 @@ LAYERS = [
 
 
 def test_imports_point_downwards():
+    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(LAYERS)
     for height, layer in enumerate(LAYERS):
         for path in (ROOT / layer).rglob("*.py"):
             nodes = [

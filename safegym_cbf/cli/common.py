@@ -24,8 +24,8 @@ def print_metrics(title: str, episodes: Mapping[str, Any]) -> None:
     from rich import print as show
     from rich.table import Table
 
+    from safegym_cbf.evaluation.paper.tables import format_metrics
     from safegym_cbf.evaluation.rollout import METRICS
-    from safegym_cbf.evaluation.tables import format_metrics
 
     table = Table("method", *METRICS, "unsafe", title=title, box=None)
     for name, episode in episodes.items():

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from safegym_cbf.evaluation import figures
-from safegym_cbf.evaluation.log_header import Columns
-from safegym_cbf.evaluation.log_reader import Log, read_log
 from safegym_cbf.files import PathLike
+from safegym_cbf.logs.header import Columns
+from safegym_cbf.logs.reader import Log, read_log
 
 _EXTRA = ("h", "d3", "d4", "dhat3", "dhat4")
 _MOST_POINTS = 50_000

@@ -1,1 +1,1 @@
-"""What the filter learns from data: residual, disturbance and actuator."""
+"""Learning the model's error as a function of the state: the neural ODE and its baseline."""

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safegym_cbf.jit import kernel
+from safegym_cbf.compiled.jit import kernel
+from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 from safegym_cbf.model.systems import ControlAffine
-from safegym_cbf.packing import Indices, Matrix, Vector
 
 
 class Transitions(NamedTuple):

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
+from safegym_cbf.compiled.jit import call, kernel
+from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 from safegym_cbf.errors import InvalidInputError
-from safegym_cbf.jit import call, kernel
 from safegym_cbf.model.barriers import Barrier, Gains, checked_gains
 from safegym_cbf.model.chain import relative_degree
 from safegym_cbf.model.native import compile_functions, program_for
 from safegym_cbf.model.symbolic import TIME
 from safegym_cbf.model.systems import ControlAffine
-from safegym_cbf.packing import Indices, Matrix, Vector
 
 DEFAULT_GAIN = 2.0
 

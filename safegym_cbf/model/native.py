@@ -13,8 +13,8 @@ import numba
 import sympy
 from numba import types
 
+from safegym_cbf.compiled.jit import source_digest
 from safegym_cbf.files import cache_directory, write_text
-from safegym_cbf.jit import source_digest
 from safegym_cbf.model.chain import derive_chain
 from safegym_cbf.model.codegen import Program, generate
 from safegym_cbf.model.systems import ControlAffine

@@ -2,11 +2,11 @@
 
 import math
 
-from safegym_cbf.jit import kernel
-from safegym_cbf.learning.actuator import GAIN, predict, slot_of
+from safegym_cbf.compiled.jit import kernel
+from safegym_cbf.compiled.packing import Vector
+from safegym_cbf.estimation.actuator import GAIN, predict, slot_of
 from safegym_cbf.learning.network import evaluate_network
 from safegym_cbf.model.constraints import evaluate_chains, input_reach
-from safegym_cbf.packing import Vector
 from safegym_cbf.safety.workspace import Workspace
 
 _LARGEST_TREND = 0.1  # of the inputs' reach

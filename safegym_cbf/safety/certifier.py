@@ -10,8 +10,8 @@ from gymnasium.spaces import Box
 
 from safegym_cbf import checks
 from safegym_cbf.errors import InfeasibleError, InvalidInputError, SafetyWarning
+from safegym_cbf.estimation.actuator import DELAY, GAIN, LAG, Actuator
 from safegym_cbf.files import PathLike
-from safegym_cbf.learning.actuator import DELAY, GAIN, LAG, Actuator
 from safegym_cbf.learning.knode import KNODE
 from safegym_cbf.learning.model_file import SavedModel, load_model, save_model
 from safegym_cbf.model.barriers import Barrier, Gains

@@ -6,11 +6,11 @@ from functools import cache
 
 from numba import types
 
-from safegym_cbf import jit
-from safegym_cbf.jit import kernel
-from safegym_cbf.learning.actuator import slowness_of
+from safegym_cbf.compiled import jit
+from safegym_cbf.compiled.jit import kernel
+from safegym_cbf.compiled.packing import PACKED, Matrix, Vector, unpacker
+from safegym_cbf.estimation.actuator import slowness_of
 from safegym_cbf.model.constraints import evaluate_values, input_reach
-from safegym_cbf.packing import PACKED, Matrix, Vector, unpacker
 from safegym_cbf.safety.assembly import assemble, estimator_margin, note_offer
 from safegym_cbf.safety.certificate import (
     CERTIFIED,
@@ -23,7 +23,7 @@ from safegym_cbf.safety.certificate import (
     STATUS,
 )
 from safegym_cbf.safety.margin import tighten
-from safegym_cbf.safety.projection import RELAXED, SOLVED, UNSOLVED, best_case, project, set_wish
+from safegym_cbf.safety.qp.projection import RELAXED, SOLVED, UNSOLVED, best_case, project, set_wish
 from safegym_cbf.safety.workspace import Workspace
 
 # Beyond the statuses of a certificate.

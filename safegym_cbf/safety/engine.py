@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from safegym_cbf import packing
+from safegym_cbf.compiled import packing
 from safegym_cbf.model.constraints import ConstraintSet
-from safegym_cbf.safety import solver
 from safegym_cbf.safety.certificate import FIELDS, INFEASIBLE, INTERVENED, STATUS, Constraints
 from safegym_cbf.safety.certify_step import BAD_INPUT, NEEDS_SOLVER, compiled_certify
 from safegym_cbf.safety.memory import Memory
 from safegym_cbf.safety.observe_step import compiled_observe
+from safegym_cbf.safety.qp import fallback as solver
 
 
 class Engine:

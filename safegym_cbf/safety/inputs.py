@@ -11,7 +11,7 @@ from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.model.barriers import Barrier
 from safegym_cbf.model.constraints import ConstraintSet
 from safegym_cbf.model.systems import ControlAffine
-from safegym_cbf.safety.solver import check_solver
+from safegym_cbf.safety.qp.fallback import check_solver
 
 _MEANING = {"x": "The state x", "x_next": "The next state x_next", "u": "The action u"}
 

@@ -17,11 +17,11 @@ from typing import NamedTuple
 import numpy as np
 
 from safegym_cbf import checks
+from safegym_cbf.compiled.jit import kernel
+from safegym_cbf.compiled.packing import Cube, Indices, Matrix, Vector
 from safegym_cbf.errors import InvalidInputError
-from safegym_cbf.jit import kernel
-from safegym_cbf.learning.actuator import DELAY, LAG
+from safegym_cbf.estimation.actuator import DELAY, LAG
 from safegym_cbf.model.constraints import ConstraintSet, ModelState
-from safegym_cbf.packing import Cube, Indices, Matrix, Vector
 
 _STEP = 0.3  # η
 _HEADROOM = 1.5

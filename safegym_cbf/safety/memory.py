@@ -6,10 +6,10 @@ import numpy as np
 
 from safegym_cbf import checks
 from safegym_cbf.errors import InvalidInputError
+from safegym_cbf.estimation.observer import shift_observer
 from safegym_cbf.learning.knode import KNODE
 from safegym_cbf.learning.model_file import SavedModel
 from safegym_cbf.learning.network import blend, load_network
-from safegym_cbf.learning.observer import shift_observer
 from safegym_cbf.learning.online import OnlineTrainer
 from safegym_cbf.learning.queue import queued_rows, refill
 from safegym_cbf.model.constraints import ConstraintSet

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from safegym_cbf.errors import InvalidInputError
-from safegym_cbf.learning.actuator import Actuator
+from safegym_cbf.estimation.actuator import Actuator
+from safegym_cbf.estimation.observer import Observer
 from safegym_cbf.learning.concurrent import ConcurrentLearning
 from safegym_cbf.learning.estimator import ResidualEstimator
 from safegym_cbf.learning.knode import KNODE
-from safegym_cbf.learning.observer import Observer
 from safegym_cbf.safety.margin import Margin
 
 METHODS = ("robust", "observer", "node", "acbf", "hocbf")

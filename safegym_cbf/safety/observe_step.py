@@ -6,21 +6,21 @@ from functools import cache
 
 from numba import types
 
-from safegym_cbf import jit
-from safegym_cbf.jit import kernel
-from safegym_cbf.learning.actuator import record_command, slot_of, slowness_of
-from safegym_cbf.learning.identification import RECENT, identify
+from safegym_cbf.compiled import jit
+from safegym_cbf.compiled.jit import kernel
+from safegym_cbf.compiled.packing import PACKED, Matrix, Vector, unpacker
+from safegym_cbf.estimation.actuator import record_command, slot_of, slowness_of
+from safegym_cbf.estimation.identification import RECENT, identify
+from safegym_cbf.estimation.observer import absorb, reseed, update_observer
+from safegym_cbf.estimation.screen import accept, follows_on
 from safegym_cbf.learning.network import evaluate_network
-from safegym_cbf.learning.observer import absorb, reseed, update_observer
 from safegym_cbf.learning.queue import push
-from safegym_cbf.learning.screen import accept, follows_on
 from safegym_cbf.model.constraints import (
     evaluate_dynamics,
     evaluate_values,
     input_effect,
     input_reach,
 )
-from safegym_cbf.packing import PACKED, Matrix, Vector, unpacker
 from safegym_cbf.safety.assembly import assemble, note_offer
 from safegym_cbf.safety.certify_step import all_finite
 from safegym_cbf.safety.margin import anchor, calibrate

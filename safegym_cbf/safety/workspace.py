@@ -4,23 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safegym_cbf.learning.actuator import (
+from safegym_cbf.compiled.packing import Cube, Matrix, Vector
+from safegym_cbf.estimation.actuator import (
     Actuator,
     ActuatorState,
     allocate_actuator,
     restart_actuator,
 )
-from safegym_cbf.learning.identification import IdentifierState, allocate_identifier
+from safegym_cbf.estimation.identification import IdentifierState, allocate_identifier
+from safegym_cbf.estimation.observer import ObserverState, allocate_observer, restart_observer
+from safegym_cbf.estimation.screen import ScreenState, allocate_screen
 from safegym_cbf.learning.knode import KNODE
 from safegym_cbf.learning.network import FORGETTING, NetworkState, allocate_network
-from safegym_cbf.learning.observer import ObserverState, allocate_observer, restart_observer
 from safegym_cbf.learning.queue import QueueState, allocate_queue
-from safegym_cbf.learning.screen import ScreenState, allocate_screen
 from safegym_cbf.model.constraints import ConstraintSet, ModelState
-from safegym_cbf.packing import Cube, Matrix, Vector
 from safegym_cbf.safety.margin import MarginState, allocate_margin, restart_margin
 from safegym_cbf.safety.method import Method
-from safegym_cbf.safety.projection import ProjectionState, allocate_projection
+from safegym_cbf.safety.qp.projection import ProjectionState, allocate_projection
 
 # A range of actions this wide is a placeholder for no bounds.
 UNBOUNDED = 1e6

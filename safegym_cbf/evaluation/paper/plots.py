@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from safegym_cbf.evaluation import figures
-from safegym_cbf.evaluation.tables import Results
+from safegym_cbf.evaluation.paper.tables import Results
 from safegym_cbf.files import PathLike
 
 # Rows that would only hide the others.

@@ -7,8 +7,8 @@ import gymnasium as gym
 import numpy as np
 
 from safegym_cbf.agents.pid import PIDTracker
-from safegym_cbf.evaluation.suites import TUNED, adaptive, informed_regressor, named
-from safegym_cbf.evaluation.trials import Wrap
+from safegym_cbf.evaluation.paper.suites import TUNED, adaptive, informed_regressor, named
+from safegym_cbf.evaluation.paper.trials import Wrap
 
 _WARM_UP, _STEPS = 1000, 3000  # the queue is full before timing starts
 

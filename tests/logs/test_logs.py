@@ -9,7 +9,8 @@ import pytest
 from plants import FIXTURES, TIME_VARYING, drive
 
 from safegym_cbf import PIDTracker, SafetyFilter
-from safegym_cbf.evaluation import Columns, RecordLog, log_reader, read_log
+from safegym_cbf.evaluation import Columns, RecordLog, read_log
+from safegym_cbf.logs import reader
 
 HEADER = ["t", "px", "py", "pz", "vx", "vy", "vz", "ux", "uy", "uz"]
 TIMES = np.cumsum([0, *np.resize([0.01, 0.012, 0.009], 29)])
@@ -128,7 +129,7 @@ def test_an_ambiguous_file_names_the_line_and_the_cause(tmp_path, content, messa
 
 
 def test_the_size_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(log_reader, "MOST_ROWS", 20)
+    monkeypatch.setattr(reader, "MOST_ROWS", 20)
     with pytest.raises(ValueError, match="at most 20 rows"):
         read(tmp_path, text())
 

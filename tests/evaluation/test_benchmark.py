@@ -13,8 +13,9 @@ import numpy as np
 import pytest
 
 from safegym_cbf import SafetyFilter
-from safegym_cbf.evaluation import benchmark, suites
-from safegym_cbf.evaluation.benchmark_plots import mean_and_interval
+from safegym_cbf.evaluation import benchmark
+from safegym_cbf.evaluation.paper import suites
+from safegym_cbf.evaluation.paper.plots import mean_and_interval
 from safegym_cbf.evaluation.rollout import Episode
 
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from safegym_cbf.agents.pid import PIDTracker
 from safegym_cbf.errors import SafetyWarning
-from safegym_cbf.evaluation.log_writer import RecordLog
 from safegym_cbf.evaluation.offline import fit
 from safegym_cbf.evaluation.rollout import SETTLED_AFTER, rollout
+from safegym_cbf.logs.writer import RecordLog
 from safegym_cbf.wrappers.safety_filter import SafetyFilter
 
 Wrap = Callable[..., gym.Env]

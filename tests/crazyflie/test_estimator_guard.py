@@ -11,7 +11,7 @@ import pytest
 
 from safegym_cbf.crazyflie.guards import EstimatorGuard
 
-FLIGHTS = Path(os.environ.get("SAFEGYM_CBF_FLIGHTS", Path(__file__).parents[2] / "shared/flights"))
+FLIGHTS = Path(os.environ.get("SAFEGYM_CBF_FLIGHTS", Path(__file__).parents[3] / "shared/flights"))
 pytestmark = pytest.mark.skipif(not FLIGHTS.is_dir(), reason="the recorded flights are absent")
 
 

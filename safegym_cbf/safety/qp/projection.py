@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safegym_cbf.jit import kernel
-from safegym_cbf.packing import Indices, Matrix, Vector
+from safegym_cbf.compiled.jit import kernel
+from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 
 SOLVED, RELAXED, UNSOLVED = 0, 1, 2
 TOLERANCE = 1e-10  # relative to the size of a constraint's terms

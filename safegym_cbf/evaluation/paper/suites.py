@@ -8,8 +8,8 @@ from typing import Any
 
 import sympy
 
-from safegym_cbf.evaluation import paper
-from safegym_cbf.evaluation.trials import Scenario, Trial, Wrap
+from safegym_cbf.evaluation.paper import reported
+from safegym_cbf.evaluation.paper.trials import Scenario, Trial, Wrap
 from safegym_cbf.learning.concurrent import ConcurrentLearning
 from safegym_cbf.safety.method import Method
 from safegym_cbf.wrappers.safety_filter import SafetyFilter
@@ -39,7 +39,8 @@ def adaptive(regressor: Any, **settings: Any) -> Wrap:
 
 
 PAPER_SCENARIOS = [
-    Scenario(name, f"CircleObstacle-{name.title().replace('-', '')}-v0") for name in paper.RESIDUALS
+    Scenario(name, f"CircleObstacle-{name.title().replace('-', '')}-v0")
+    for name in reported.RESIDUALS
 ]
 _NOISE, _SLOW = {"noise": 0.02}, {"noise": 0.02, "lag": 0.08, "delay": 0.02}
 _HARD_SCENARIOS = [
@@ -50,7 +51,7 @@ _HARD_SCENARIOS = [
     Scenario("Time-varying, noise, lag", "CircleObstacle-TimeVarying-v0", _SLOW),
 ]
 FLIGHT = Scenario(
-    paper.FAN,
+    reported.FAN,
     "CrazyflieSim-v0",
     {"fan": True, "max_episode_steps": 12_000},
     settled_after=60.0,

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safegym_cbf.jit import kernel
+from safegym_cbf.compiled.jit import kernel
+from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 from safegym_cbf.model.constraints import ModelState, evaluate_dynamics, input_reach
-from safegym_cbf.packing import Indices, Matrix, Vector
 
 WILD_SIGMAS = 6.0
 # One bad sample spoils the step into it and the step out of it. A third in a row is real.

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from safegym_cbf.evaluation import paper
-from safegym_cbf.evaluation.log_writer import as_text
+from safegym_cbf.evaluation.paper import reported
 from safegym_cbf.evaluation.rollout import METRICS
+from safegym_cbf.logs.writer import as_text
 
 # scenario -> method -> one result for each seed
 Results = dict[str, dict[str, list[dict[str, Any]]]]
@@ -58,7 +58,7 @@ def metric_tables(results: Results) -> str:
     for scenario, methods in results.items():
         rows = []
         for method, runs in methods.items():
-            means, theirs = mean_metrics(runs), paper.CELLS.get((scenario, method), (None,) * 5)
+            means, theirs = mean_metrics(runs), reported.CELLS.get((scenario, method), (None,) * 5)
             cells = map(_beside, format_metrics(means), theirs, ("", "%", "", "", ""))
             rows.append([method, *cells, f"{means['unsafe_steps']:.0f}"])
         sections.append(
@@ -88,7 +88,7 @@ def runtime_table(times: Mapping[str, tuple[float, float | None]]) -> str:
     """Table II, with the paper's figure in brackets."""
     rows = []
     for method, ours in times.items():
-        pairs = zip(ours, paper.RUNTIMES.get(method, (None, None)), strict=True)
+        pairs = zip(ours, reported.RUNTIMES.get(method, (None, None)), strict=True)
         rows.append(
             [
                 method,

@@ -13,10 +13,10 @@ from pathlib import Path
 import numpy as np
 
 from safegym_cbf.errors import InvalidInputError
-from safegym_cbf.evaluation import csv_dialect
-from safegym_cbf.evaluation.log_header import TIME_UNITS, Columns, Header, find_header
-from safegym_cbf.evaluation.log_writer import LOG_VERSION
 from safegym_cbf.files import PathLike
+from safegym_cbf.logs import dialect
+from safegym_cbf.logs.header import TIME_UNITS, Columns, Header, find_header
+from safegym_cbf.logs.writer import LOG_VERSION
 
 MOST_ROWS = 10_000_000
 _HEADER_LINES, _SAMPLE_LINES = 100, 2000
@@ -53,10 +53,10 @@ class _Clock:
 
     def read(self, cell: str) -> float:
         if ":" in cell:
-            value, self._per_second = self._read_date(csv_dialect.tidy(cell)), 1
+            value, self._per_second = self._read_date(dialect.tidy(cell)), 1
         else:
             is_plain = self._mark == "." and cell.replace(".", "", 1).isdecimal()
-            value = Decimal(cell if is_plain else csv_dialect.plain_number(cell, self._mark))
+            value = Decimal(cell if is_plain else dialect.plain_number(cell, self._mark))
         if value.is_nan():
             return math.nan
         if self._origin is None:
@@ -91,7 +91,7 @@ def read_log(
     Raises:
         InvalidInputError: the file is unusable or ambiguous; the message names the line.
     """
-    with csv_dialect.open_text(Path(path)) as file:
+    with dialect.open_text(Path(path)) as file:
         head = list(itertools.islice(iter(lambda: file.readline(1 << 20), ""), _SAMPLE_LINES))
         header = find_header(
             head[:_HEADER_LINES], columns or Columns(), n_states, n_inputs, str(path)
@@ -146,13 +146,11 @@ class _RowParser:
 
     def parse(self, sample: list[str], rest: Iterator[str]) -> None:
         header, needed = self._header, max(self._header.time, *self.places)
-        rows_seen = [
-            row for row in csv_dialect.split(sample, header.delimiter) if len(row) > needed
-        ]
+        rows_seen = [row for row in dialect.split(sample, header.delimiter) if len(row) > needed]
         columns = [[row[place] for row in rows_seen] for place in (header.time, *self.places)]
-        time_mark, *marks = csv_dialect.decimal_marks(columns, header.delimiter)
+        time_mark, *marks = dialect.decimal_marks(columns, header.delimiter)
         self.clock = _Clock(header.time_unit, time_mark)
-        reader = csv_dialect.split(itertools.chain(sample, rest), header.delimiter)
+        reader = dialect.split(itertools.chain(sample, rest), header.delimiter)
         episode, label, previous, cut_line, rows = 0, None, None, None, 0
         for row in reader:
             if (
@@ -174,7 +172,7 @@ class _RowParser:
                 )
             if (
                 row[header.time][-1:] not in "0123456789"
-                and csv_dialect.name_and_unit(row[header.time])[0] == header.names[header.time]
+                and dialect.name_and_unit(row[header.time])[0] == header.names[header.time]
             ):
                 episode += 1  # the header again: two logs were joined
                 continue
@@ -199,10 +197,10 @@ class _RowParser:
         except ValueError:
             pass
         cells = zip(self.places, marks, strict=True)
-        return [float(csv_dialect.plain_number(row[place], mark)) for place, mark in cells]
+        return [float(dialect.plain_number(row[place], mark)) for place, mark in cells]
 
     def _read_first_row(self, row: list[str]) -> None:
-        cells = dict(zip(self._header.names, map(csv_dialect.tidy, row), strict=False))
+        cells = dict(zip(self._header.names, map(dialect.tidy, row), strict=False))
         self.env, version = cells.get("env", ""), cells.get("logversion") or "0"
         if float(version.replace(",", ".")) > LOG_VERSION:
             raise ValueError(

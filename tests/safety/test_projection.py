@@ -12,7 +12,7 @@ from plants import box
 from scipy.optimize import linprog
 
 from safegym_cbf import Barrier, Certifier, ControlAffine, DoubleIntegrator
-from safegym_cbf.safety.solver import solve
+from safegym_cbf.safety.qp.fallback import solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::safegym_cbf.SafetyWarning")
 ROWS, LIMIT = 6, 2.0

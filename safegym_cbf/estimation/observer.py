@@ -21,8 +21,8 @@ from typing import NamedTuple
 import numpy as np
 
 from safegym_cbf import checks
-from safegym_cbf.jit import kernel, wide_kernel
-from safegym_cbf.packing import Cube, Matrix, Tesseract, Vector
+from safegym_cbf.compiled.jit import kernel, wide_kernel
+from safegym_cbf.compiled.packing import Cube, Matrix, Tesseract, Vector
 
 ERROR, LEVEL, SLOPE = 0, 1, 2
 # Rows of `tracks` from here on follow the network; those before it, the measurement.

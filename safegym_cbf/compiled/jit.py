@@ -74,9 +74,9 @@ def input_array(dimensions: int) -> Any:
 @cache
 def source_digest() -> str:
     """A hash of every file that compiled code is made from."""
-    root = Path(__file__).parent
-    patterns = ("jit.py", "packing.py", "model/*.py", "learning/*.py", "safety/*.py")
-    paths = (path for pattern in patterns for path in sorted(root.glob(pattern)))
+    root = Path(__file__).parents[1]
+    patterns = ("compiled", "model", "learning", "estimation", "safety")
+    paths = (path for pattern in patterns for path in sorted((root / pattern).rglob("*.py")))
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import joblib
 
 from safegym_cbf.errors import InvalidInputError, import_extra
-from safegym_cbf.evaluation.trials import Trial, run_trial
+from safegym_cbf.evaluation.paper.trials import Trial, run_trial
 from safegym_cbf.files import write_text
 
 Result = dict[str, Any]
@@ -19,7 +19,7 @@ Result = dict[str, Any]
 
 @cache
 def _package_digest() -> str:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    sources = sorted(Path(__file__).parents[2].rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from safegym_cbf import checks
-from safegym_cbf.jit import kernel
+from safegym_cbf.compiled.jit import kernel
+from safegym_cbf.compiled.packing import Cube, Indices, Matrix, Vector
 from safegym_cbf.model.constraints import ModelState, evaluate_dynamics, input_effect
-from safegym_cbf.packing import Cube, Indices, Matrix, Vector
 
 GAIN, LAG, DELAY = 0, 1, 2
 

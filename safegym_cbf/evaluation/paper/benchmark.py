@@ -10,9 +10,9 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from safegym_cbf import checks
 from safegym_cbf.errors import InvalidInputError, import_extra
-from safegym_cbf.evaluation import benchmark_plots, paper, runtimes, suites, tables
-from safegym_cbf.evaluation.sweep import Result, sweep
-from safegym_cbf.evaluation.trials import Trial
+from safegym_cbf.evaluation.paper import plots, reported, runtimes, suites, tables
+from safegym_cbf.evaluation.paper.sweep import Result, sweep
+from safegym_cbf.evaluation.paper.trials import Trial
 from safegym_cbf.files import PathLike, write_text
 
 _SUITES = {"1": suites.paper_suite, "robustness": suites.robustness_suite, "3": suites.flight_suite}
@@ -106,9 +106,9 @@ def _group(trials: Sequence[Trial], runs: Sequence[Result]) -> tables.Results:
 
 def _draw(table: str, results: tables.Results, env_ids: Mapping[str, str], folder: Path) -> None:
     if table == "1":
-        benchmark_plots.plot_trajectories(results, env_ids, folder / "trajectories.png")
-        benchmark_plots.plot_prediction_error(
-            results, paper.RESIDUALS[-1], folder / "prediction_error.png"
+        plots.plot_trajectories(results, env_ids, folder / "trajectories.png")
+        plots.plot_prediction_error(
+            results, reported.RESIDUALS[-1], folder / "prediction_error.png"
         )
     elif table == "3":
-        benchmark_plots.plot_trajectories(results, env_ids, folder / "flight_trajectories.png")
+        plots.plot_trajectories(results, env_ids, folder / "flight_trajectories.png")

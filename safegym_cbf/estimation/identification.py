@@ -16,10 +16,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safegym_cbf.jit import kernel, wide_kernel
-from safegym_cbf.learning.actuator import DELAY, GAIN, LAG, Actuator, ActuatorState, follow, slot_of
+from safegym_cbf.compiled.jit import kernel, wide_kernel
+from safegym_cbf.compiled.packing import Cube, Indices, Matrix, Tesseract, Vector
+from safegym_cbf.estimation.actuator import (
+    DELAY,
+    GAIN,
+    LAG,
+    Actuator,
+    ActuatorState,
+    follow,
+    slot_of,
+)
 from safegym_cbf.model.systems import ControlAffine
-from safegym_cbf.packing import Cube, Indices, Matrix, Tesseract, Vector
 
 _GAIN_RANGE = (0.25, 4.0)
 _GAIN_PRIOR = 1 / 0.18**2

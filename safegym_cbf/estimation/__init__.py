@@ -1,0 +1,1 @@
+"""What is estimated at every step: noise, disturbance and the actuator."""

@@ -1,0 +1,1 @@
+"""Reading and writing CSV logs. The public names are in `safegym_cbf.evaluation`."""

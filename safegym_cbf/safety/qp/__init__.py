@@ -1,0 +1,1 @@
+"""The quadratic program that finds the nearest safe action."""
