@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from safegym_cbf import registration
+from safegym_cbf import errors, registration
 
 if TYPE_CHECKING:
     from safegym_cbf.api import *  # noqa: F403
@@ -44,6 +44,8 @@ registration.register_environments()
 
 def __getattr__(name: str) -> Any:
     # SymPy and Numba take most of a second to import, which `safegym-cbf --help` should not pay.
+    if name in errors.__all__:  # these must load even where the rest cannot
+        return getattr(errors, name)
     if name in __all__:
         return getattr(importlib.import_module("safegym_cbf.api"), name)
     if name in ("agents", "crazyflie", "evaluation"):

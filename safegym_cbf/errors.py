@@ -3,6 +3,15 @@
 import importlib
 from types import ModuleType
 
+__all__ = [
+    "FlightError",
+    "InfeasibleError",
+    "InvalidInputError",
+    "MissingExtraError",
+    "SafeGymError",
+    "SafetyWarning",
+]
+
 
 class SafeGymError(Exception):
     """Base class of all our exceptions."""

@@ -56,6 +56,14 @@ def test_links_resolve():
                 ]
 
 
+def test_the_files_that_the_docs_name_exist():
+    for page in PAGES:
+        for name in re.findall(r"`([\w/]+(?:/|\.py))[`:]", page.read_text("utf-8")):
+            homes = (ROOT, *(path.parent for path in ROOT.glob("safegym_cbf/**/__init__.py")))
+            is_output = name.startswith("runs/")
+            assert is_output or any((home / name).exists() for home in homes), (page.name, name)
+
+
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs/reference.md").read_text("utf-8")
     assert [name for name in safegym_cbf.__all__ if f"`{name}" not in reference] == []

@@ -1,9 +1,6 @@
 """The ground rules for compiled code: kernels allocate nothing, and Python owns their state."""
 
-import hashlib
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -59,7 +56,7 @@ def entry_point(function: Callable[..., Any], *argument_types: Any) -> Callable[
     """Compile, or load from the disk cache, a function that Python calls.
 
     Numba notices edits only to the function's own file. It keys its cache by closure values
-    too, so an entry point closes over `source_digest()` to notice edits to what it calls.
+    too, so an entry point closes over `cache.source_digest()` to notice edits to what it calls.
     """
     return numba.njit([argument_types], cache=True, pipeline_class=_CompactPipeline, **_OPTIONS)(
         function
@@ -69,15 +66,6 @@ def entry_point(function: Callable[..., Any], *argument_types: Any) -> Callable[
 def input_array(dimensions: int) -> Any:
     """The Numba type of a C-ordered float64 argument that is only read."""
     return types.Array(types.float64, dimensions, "C", readonly=True)
-
-
-@cache
-def source_digest() -> str:
-    """A hash of every file that compiled code is made from."""
-    root = Path(__file__).parents[1]
-    patterns = ("compiled", "model", "learning", "estimation", "safety")
-    paths = (path for pattern in patterns for path in sorted((root / pattern).rglob("*.py")))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
 
 
 @intrinsic

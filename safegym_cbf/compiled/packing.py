@@ -3,6 +3,10 @@
 Numba unboxes every array argument at each call (0.1 µs each) and passes tuples field by field,
 which makes large states slow to call and very slow to compile. `pack` instead lists each array's
 address and shape in one vector of words, and compiled code reads fields from it by name.
+
+Numba's supported `structref` does the same job, but needs its runtime, which counts references to
+each array that a kernel touches. Put in this module's place, it made the default step twice as
+slow (Numba 0.68). So this module uses private interfaces, and `compatibility` guards them.
 """
 
 from functools import cache
@@ -18,7 +22,6 @@ from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, mod
 Vector = Annotated[np.ndarray, "float64", 1]
 Matrix = Annotated[np.ndarray, "float64", 2]
 Cube = Annotated[np.ndarray, "float64", 3]
-Tesseract = Annotated[np.ndarray, "float64", 4]
 Indices = Annotated[np.ndarray, "int64", 1]
 
 PACKED = types.int64[::1]
@@ -68,9 +71,8 @@ def _read_field(context: Any, builder: Any, reference: _Reference, pointer: Any,
 
     def word(index: int) -> Any:
         value = builder.load(builder.gep(pointer, [_WORD(offset + index)]))
-        value.set_metadata(
-            "invariant.load", builder.module.add_metadata([])
-        )  # lets loops vectorise
+        # Knowing that addresses and shapes never change lets loops vectorise.
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))
         return value
 
     if isinstance(kind, _Reference):

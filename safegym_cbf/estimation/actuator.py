@@ -7,6 +7,7 @@ For a linear model, x + τ ẋ responds to gain · u with no lag, and x is its l
 the state is rolled through the commands still in transit, and then moved ahead by τ ẋ.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,9 +16,7 @@ import numpy as np
 from safegym_cbf import checks
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import Cube, Indices, Matrix, Vector
-from safegym_cbf.model.constraints import ModelState, evaluate_dynamics, input_effect
-
-GAIN, LAG, DELAY = 0, 1, 2
+from safegym_cbf.model.dynamics import Dynamics, evaluate_dynamics, input_effect
 
 
 @dataclass(frozen=True)
@@ -41,63 +40,80 @@ class Actuator:
 
 
 class ActuatorState(NamedTuple):
-    """For each plant: (gain, τ, δ), the input that acts now, and rings of the latest steps."""
+    """Each plant's actuator as estimated, and its latest commands."""
 
     enabled: int
-    estimate: Matrix
-    output: Matrix
-    steps: Indices  # since the episode began
-    clean_steps: Indices  # since the last wild measurement
-    commands: Cube
-    drive: Cube  # g u
-    response: Cube  # ẋ − f
-    moving_output: Vector
-    midpoint: Vector
+    dt: float  # the control period [s]
+    gain: Vector  # (plant)
+    lag: Vector  # τ (plant) [s]
+    delay: Indices  # δ (plant) [steps]
+    output: Matrix  # a, the input that acted in the last step (plant, input) [u]
+    command: Matrix  # u of the last step; zero after a reset (plant, input) [u]
+    steps: Indices  # since the episode began (plant)
+    commands: Cube  # a ring of the latest (plant, slot, input) [u]
+    coming_output: Vector  # a, as `predict` rolls it forward (input) [u]
+    halfway: Vector  # the middle of a step that `predict` takes (state) [x]
+
+    def describe(self, plant: int) -> Actuator:
+        """One plant's estimate, with the lag as the time constant of a continuous actuator."""
+        lag, dt = float(self.lag[plant]), self.dt
+        time_constant = dt / math.log1p(dt / lag) if lag > 1e-9 * dt else 0.0
+        return Actuator(float(self.gain[plant]), time_constant, int(self.delay[plant]) * dt)
+
+    def restart(self, plants: np.ndarray) -> None:
+        """Begin an episode with nothing in transit, keeping what was identified."""
+        for array in (self.output, self.command, self.steps, self.commands):
+            array[plants] = 0
+
+    def learned(self) -> dict[str, tuple[np.ndarray, ...]]:
+        """What carries over between episodes, by its name in a model file."""
+        return {"actuator": (self.gain, self.lag, self.delay)}
 
 
 def allocate_actuator(
-    enabled: bool, plants: int, n_states: int, n_inputs: int, history: int, first: np.ndarray
+    enabled: bool,
+    plants: int,
+    sizes: tuple[int, int],
+    history: int,
+    first_guess: tuple[float, float, int],
+    dt: float,
 ) -> ActuatorState:
-    """Actuators at rest, with the estimate `first`."""
+    """Actuators at rest, for `sizes` = (states, inputs), with a guess of (gain, τ, δ)."""
+    (n_states, n_inputs), (gain, lag, delay) = sizes, first_guess
     return ActuatorState(
         enabled=int(enabled),
-        estimate=np.tile(first, (plants, 1)),
+        dt=dt,
+        gain=np.full(plants, gain, float),
+        lag=np.full(plants, lag, float),
+        delay=np.full(plants, delay, np.int64),
         output=np.zeros((plants, n_inputs)),
+        command=np.zeros((plants, n_inputs)),
         steps=np.zeros(plants, np.int64),
-        clean_steps=np.zeros(plants, np.int64),
         commands=np.zeros((plants, history, n_inputs)),
-        drive=np.zeros((plants, history, n_states)),
-        response=np.zeros((plants, history, n_states)),
-        moving_output=np.zeros(n_inputs),
-        midpoint=np.zeros(n_states),
+        coming_output=np.zeros(n_inputs),
+        halfway=np.zeros(n_states),
     )
-
-
-def restart_actuator(state: ActuatorState, plants: np.ndarray) -> None:
-    """Begin an episode with nothing in transit, keeping what was identified."""
-    for array in (state.output, state.steps, state.clean_steps, state.commands, state.drive):
-        array[plants] = 0
 
 
 @kernel
 def slot_of(state: ActuatorState, plant: int, steps_ago: int) -> int:
-    """Where the rings keep the step that was `steps_ago` steps before the coming one."""
+    """Where a ring keeps the step that was `steps_ago` steps before the coming one."""
     return (state.steps[plant] - steps_ago) % state.commands.shape[1]
 
 
 @kernel
-def slowness_of(state: ActuatorState, plant: int, dt: float) -> float:
+def slowness_of(state: ActuatorState, plant: int) -> float:
     """The lag plus the delay [s]."""
-    return state.estimate[plant, LAG] + state.estimate[plant, DELAY] * dt
+    return state.lag[plant] + state.delay[plant] * state.dt
 
 
 @kernel
 def follow(state: ActuatorState, plant: int, output: Vector, steps_ago: int, dt: float) -> None:
     """Move `output` by one step towards an earlier command."""
     command = state.commands[plant, slot_of(state, plant, steps_ago)]
-    share = dt / (state.estimate[plant, LAG] + dt)
+    share = dt / (state.lag[plant] + dt)
     for j in range(output.size):
-        output[j] += share * (state.estimate[plant, GAIN] * command[j] - output[j])
+        output[j] += share * (state.gain[plant] * command[j] - output[j])
 
 
 @kernel
@@ -105,35 +121,60 @@ def record_command(state: ActuatorState, plant: int, u: Vector, dt: float) -> No
     """Note a command, and update the input that acted during its step."""
     slot = state.commands[plant, slot_of(state, plant, 0)]
     for j in range(u.size):
-        slot[j] = u[j]
-    follow(state, plant, state.output[plant], int(state.estimate[plant, DELAY]), dt)
+        slot[j] = state.command[plant, j] = u[j]
+    follow(state, plant, state.output[plant], state.delay[plant], dt)
     state.steps[plant] += 1
 
 
 @kernel
-def _euler(
-    model: ModelState, at: Vector, u: Vector, d: Vector, dt: float, start: Vector, end: Vector
-) -> None:
-    evaluate_dynamics(model, at)
-    for i in range(start.size):
-        end[i] = start[i] + dt * (model.dynamics[i] + input_effect(model, i, u) + d[i])
+def revise(
+    state: ActuatorState,
+    plant: int,
+    estimate: tuple[float, float, int],
+    recent_steps: int,
+    recent_output: Vector,
+) -> bool:
+    """Adopt (gain, τ, δ), replay the commands through it, and say whether τ or δ changed.
+
+    `recent_output` gets the mean output over the last `recent_steps`, by the new estimate.
+    """
+    gain, lag, delay = estimate
+    changed = state.delay[plant] != delay or state.lag[plant] != lag
+    state.gain[plant], state.lag[plant], state.delay[plant] = gain, lag, delay
+    output = state.output[plant]
+    for j in range(output.size):
+        recent_output[j] = 0.0
+    for steps_ago in range(state.commands.shape[1], delay, -1):
+        follow(state, plant, output, steps_ago, state.dt)
+        for j in range(output.size if steps_ago - delay <= recent_steps else 0):
+            recent_output[j] += output[j] / recent_steps
+    return changed
 
 
 @kernel
-def predict(
-    state: ActuatorState, model: ModelState, plant: int, x: Vector, d: Vector, dt: float
-) -> float:
-    """Move `x` to the middle of the step in which the next command acts; return how far [s]."""
-    output, delay = state.moving_output, int(state.estimate[plant, DELAY])
+def _euler(
+    dynamics: Dynamics, at: Vector, u: Vector, d: Vector, dt: float, start: Vector, end: Vector
+) -> None:
+    evaluate_dynamics(dynamics, at)
+    for i in range(start.size):
+        end[i] = start[i] + dt * (dynamics.drift[i] + input_effect(dynamics, i, u) + d[i])
+
+
+@kernel
+def predict(state: ActuatorState, dynamics: Dynamics, plant: int, x: Vector, d: Vector) -> float:
+    """Move `x` to the middle of the step in which the next command acts; return how far [s].
+
+    `d` is the residual, which is taken to stay as it is.
+    """
+    output, delay, dt = state.coming_output, state.delay[plant], state.dt
     for j in range(output.size):
         output[j] = state.output[plant, j]
     for steps_ago in range(delay, 0, -1):
         follow(state, plant, output, steps_ago, dt)
-        _euler(model, x, output, d, dt / 2, x, state.midpoint)
-        _euler(model, state.midpoint, output, d, dt, x, x)
-    _euler(model, x, output, d, state.estimate[plant, LAG], x, x)
-    previous = state.commands[plant, slot_of(state, plant, 1)]
+        _euler(dynamics, x, output, d, dt / 2, x, state.halfway)
+        _euler(dynamics, state.halfway, output, d, dt, x, x)
+    _euler(dynamics, x, output, d, state.lag[plant], x, x)
     for j in range(output.size):
-        output[j] = state.estimate[plant, GAIN] * previous[j]
-    _euler(model, x, output, d, dt / 2, x, x)
-    return (delay + 0.5) * dt + state.estimate[plant, LAG]
+        output[j] = state.gain[plant] * state.command[plant, j]
+    _euler(dynamics, x, output, d, dt / 2, x, x)
+    return (delay + 0.5) * dt + state.lag[plant]

@@ -1,9 +1,7 @@
 """Identifying the actuator's gain, lag and delay, in closed loop and under a disturbance.
 
-Over a window, the summed response Σ(ẋ − f) is fitted by gain · Σ g a for every lag and delay on
-a grid. A quadratic is first projected out of both, which removes a disturbance and its slope.
-The next degrees are removed in part, as far as a smooth disturbance would outweigh the noise in
-them (generalised least squares).
+Over a window, the response ẋ − f is fitted by gain · g a for every lag and delay on a grid. The
+windows' sums add up as evidence, and the candidate with the least χ², priors included, is taken.
 
 A filter that cancels a disturbance moves its commands while the plant stays still, which looks
 like a dead actuator. So a window counts only if the plant visibly responded and some candidate
@@ -16,230 +14,250 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safegym_cbf.compiled.jit import kernel, wide_kernel
-from safegym_cbf.compiled.packing import Cube, Indices, Matrix, Tesseract, Vector
-from safegym_cbf.estimation.actuator import (
-    DELAY,
-    GAIN,
-    LAG,
-    Actuator,
-    ActuatorState,
-    follow,
-    slot_of,
+from safegym_cbf.compiled.jit import kernel
+from safegym_cbf.compiled.packing import Cube, Indices, Matrix, Vector
+from safegym_cbf.estimation.actuator import Actuator, ActuatorState, revise, slot_of, slowness_of
+from safegym_cbf.estimation.measurement import Measurement
+from safegym_cbf.estimation.window import (
+    WindowState,
+    allocate_window,
+    correlate,
+    fill_target,
+    open_window,
 )
-from safegym_cbf.model.systems import ControlAffine
+from safegym_cbf.model.dynamics import Dynamics, Model, input_effect, input_reach
 
-_GAIN_RANGE = (0.25, 4.0)
-_GAIN_PRIOR = 1 / 0.18**2
+# A window lasts 1 / γ, but has enough steps to fit and few enough to be quick.
+_WINDOW_RANGE = (20, 400)
+# Of a window. Beyond them, a candidate looks like the polynomials that are removed.
+_LONGEST_LAG, _LONGEST_DELAY = 0.7, 0.4
+_SHORTEST_LAG = 0.7  # steps; less cannot be told from none
+_LAGS, _DELAYS = 24, 16  # on geometric grids, so that neighbours differ by about a fifth
+_GAIN_RANGE = (0.25, 4.0)  # beyond it the model is wrong, not the actuator
+_GAIN_PRIOR = 1 / 0.18**2  # the gain is one, give or take a payload
 # The cost, in χ², of a lag as long as the window. A delay costs double: a wrong one rings.
-_SLOWNESS_PRIOR = 8.0
-_EXPLAINED = 0.8
-_SMALLEST_RESPONSE = 1e-4  # of the inputs' reach times the window
-_STRONGEST_WINDOW = 2000.0
-RECENT = 8  # steps
-_KEEP = 0.9
-_DEGREES = 6
-_SMOOTH_SHARE = 0.2  # of the inputs' reach, at two radians a window: the disturbance to expect
+_SLOWNESS_PRIOR, _DELAY_COST = 8.0, 2.0
+# Until a first window has been weighed, the observer allows for this share of it as lag.
+_PRESUMED_SLOWNESS = 0.3
+_RECENT = 8  # steps: the shortest window, and the span of a mean that restarts the observer
+_FITTED = 4  # degrees of freedom that the polynomials take from a window's noise
+_SMALLEST_RESPONSE = 1e-4  # of the inputs' reach times the window; stands in for zero noise
+_VISIBLE = 0.5  # a response counts from this share of the noise's energy on
+_EXPLAINED = 0.8  # the share of a response that the best candidate must account for
+_INDEPENDENT_ERRORS = 10.0  # in a window: what no candidate explains does not average out
+_STRONGEST_WINDOW = 2000.0  # in χ², so that one clean window can still be outvoted
+_KEEP = 0.9  # of the evidence at each window, so that a changed actuator is followed
+# The search is the dearest part of a step. It runs five times a window, and pauses for more
+# hops after a window that was not explained, or that changed nothing.
+_HOPS, _PAUSE_UNEXPLAINED, _PAUSE_UNCHANGED = 5, 2, 5
 
 
 class IdentifierState(NamedTuple):
-    """The grid of candidates, each plant's evidence for them, and room to work. Units: steps."""
+    """Each plant's latest steps, and its evidence for each candidate."""
 
-    window: int
     hop: int  # steps between windows; zero when there is nothing to identify
-    known_gain: float
-    due: Indices  # the step at which each plant's next window is weighed
-    lags: Vector
-    delays: Indices
-    evidence: Tesseract  # plant, (Σxy, Σxx), delay, lag
-    sums: Cube
-    basis: Matrix
-    target: Matrix
-    lagged: Matrix
-    projections: Matrix
-    recent_output: Vector  # the actuator's mean output by the new estimate
-    reach: Vector  # the most that the inputs add to each row of ẋ
-    noise: Vector  # standard deviation of each row's summed response
+    known_gain: float  # zero if it is to be identified
+    window: WindowState
+    drive: Cube  # a ring of g u (plant, slot, state) [x/s]
+    response: Cube  # a ring of ẋ − f (plant, slot, state) [x/s]
+    clean_steps: Indices  # since the last wild measurement (plant)
+    due: Indices  # the step at which the next window is weighed (plant)
+    cross: Cube  # Σ x y over the windows so far (plant, delay, lag) [χ²]
+    energy: Cube  # Σ x² likewise (plant, delay, lag) [χ²]
+    reach: Vector  # the most that the inputs add to each row of ẋ (state) [x/s]
+    old_effect: Vector  # g a before the last identification (state) [x/s]
+    recent_output: Vector  # the mean of a over the last steps, after it (input) [u]
+
+    @property
+    def history(self) -> int:
+        """How many steps the rings hold."""
+        return self.drive.shape[1]
+
+    def first_guess(self, dt: float) -> tuple[float, float, int]:
+        """(gain, τ [s], δ [steps]) before any evidence."""
+        return self.known_gain or 1.0, self.window.lags[0] * dt, int(self.window.delays[0])
+
+    def candidates(self) -> np.ndarray:
+        """Numbers that differ between two identifiers whose evidence is not interchangeable."""
+        return np.r_[self.known_gain, self.window.lags, self.window.delays]
+
+    def restart(self, plants: np.ndarray) -> None:
+        """Begin an episode, keeping the evidence."""
+        self.drive[plants] = self.clean_steps[plants] = self.due[plants] = 0
+
+    def learned(self) -> dict[str, tuple[np.ndarray, ...]]:
+        """What carries over between episodes, by its name in a model file."""
+        return {"actuator_evidence": (self.cross, self.energy)}
 
 
 def allocate_identifier(
-    actuator: Actuator, plants: int, system: ControlAffine, dt: float, horizon: float
+    actuator: Actuator | None, plants: int, system: Model, dt: float, horizon: float
 ) -> IdentifierState:
-    """Candidates with lags up to 0.7 and delays up to 0.4 of `horizon`, the barriers' pace [s]."""
-    window = int(np.clip(round(horizon / dt), 20, 400))
-    lags = np.r_[0.0, np.geomspace(0.7, 0.7 * window, 23)]
-    delays = np.unique(np.rint((1 + 0.4 * window) ** np.linspace(0, 1, 16) - 1))
-    if actuator.lag is not None:
-        lags = np.array([1 / math.expm1(min(dt / actuator.lag, 50)) if actuator.lag else 0.0])
-    if actuator.delay is not None:
-        delays = np.array([round(actuator.delay / dt)])
+    """Candidates for what `actuator` leaves open; `horizon` is the barriers' pace 1 / γ [s]."""
+    known = actuator or Actuator(gain=1.0, lag=0.0, delay=0.0)
+    steps = int(np.clip(round(horizon / dt), *_WINDOW_RANGE))
+    lags = np.r_[0.0, np.geomspace(_SHORTEST_LAG, _LONGEST_LAG * steps, _LAGS - 1)]
+    delays = np.unique(np.rint((1 + _LONGEST_DELAY * steps) ** np.linspace(0, 1, _DELAYS) - 1))
+    if known.lag is not None:
+        lags = np.array([1 / math.expm1(min(dt / known.lag, 50)) if known.lag else 0.0])
+    if known.delay is not None:
+        delays = np.array([round(known.delay / dt)])
+    # The lags need a window's run-up before the window itself.
+    history, n = 2 * steps + int(delays.max()) + 1 if actuator else 1, system.n_states
     return IdentifierState(
-        window=window,
-        hop=window // 5 if None in vars(actuator).values() else 0,
-        known_gain=float(actuator.gain or 0),
+        hop=steps // _HOPS if None in vars(known).values() else 0,
+        known_gain=float(known.gain or 0),
+        window=allocate_window(steps, lags, delays.astype(np.int64), n, history),
+        drive=np.zeros((plants, history, n)),
+        response=np.zeros((plants, history, n)),
+        clean_steps=np.zeros(plants, np.int64),
         due=np.zeros(plants, np.int64),
-        lags=lags,
-        delays=delays.astype(np.int64),
-        evidence=np.zeros((plants, 2, len(delays), len(lags))),
-        sums=np.zeros((2, len(delays), len(lags))),
-        basis=np.zeros((_DEGREES, window)),
-        target=np.zeros((system.n_states, window)),
-        lagged=np.zeros((len(lags), 2 * window + int(delays.max()) + 1)),
-        projections=np.zeros((3, len(lags))),
+        cross=np.zeros((plants, len(delays), len(lags))),
+        energy=np.zeros((plants, len(delays), len(lags))),
+        reach=np.zeros(n),
+        old_effect=np.zeros(n),
         recent_output=np.zeros(system.n_inputs),
-        reach=np.zeros(system.n_states),
-        noise=np.zeros(system.n_states),
     )
 
 
 @kernel
-def _fill_basis(ident: IdentifierState, length: int, variance: float) -> None:
-    """Orthogonal polynomials on `length` points; the square of a norm is the share to remove."""
-    basis, expected = ident.basis, _SMOOTH_SHARE * ident.window / 2.0
-    for degree in range(_DEGREES):
-        last = degree - 1
-        coupling = last**2 * (length**2 - last**2) / (16.0 * last**2 - 4.0)  # Gram's recurrence
-        for k in range(length):
-            value = (k - (length - 1.0) / 2.0) * basis[last, k] if degree else 1.0
-            basis[degree, k] = value - coupling * basis[last - 1, k] if degree > 1 else value
-    for degree in range(_DEGREES):
-        square = 0.0
-        for k in range(length):
-            square += basis[degree, k] ** 2
-        if degree:
-            expected *= length / ident.window / (2 * degree - 1)
-        disturbance = expected**2 * length / (2 * degree + 1)
-        share = 1.0 if degree < 3 else disturbance / (disturbance + variance)
-        for k in range(length):
-            basis[degree, k] *= math.sqrt(share / square)
+def record_step(
+    ident: IdentifierState, actuator: ActuatorState, plant: int, step: Measurement
+) -> None:
+    """Keep the step whose command the actuator has just recorded."""
+    slot = slot_of(actuator, plant, 1)
+    for i in range(step.drive.size):
+        ident.drive[plant, slot, i] = step.drive[i]
+        ident.response[plant, slot, i] = step.response[i]
+    ident.clean_steps[plant] += 1
 
 
 @kernel
-def _fill_target(
-    ident: IdentifierState, actuator: ActuatorState, plant: int, row: int, length: int
+def break_window(ident: IdentifierState, plant: int) -> None:
+    """Keep the next windows from reaching back across this point."""
+    ident.clean_steps[plant] = 0
+
+
+@kernel
+def is_due(ident: IdentifierState, actuator: ActuatorState, plant: int) -> bool:
+    """Whether it is time to call `identify`."""
+    return ident.hop > 0 and actuator.steps[plant] >= ident.due[plant]
+
+
+@kernel
+def cautious_slowness(
+    ident: IdentifierState, actuator: ActuatorState, plant: int, steps_seen: int
 ) -> float:
-    """Sum one row's response and remove its polynomials; return its energy."""
-    target, total, energy = ident.target[row], 0.0, 0.0
-    for k in range(length):
-        total += actuator.response[plant, slot_of(actuator, plant, length - k), row]
-        target[k] = total / ident.reach[row]
-        energy += target[k] ** 2
-    for degree in range(_DEGREES):
-        along = 0.0
-        for k in range(length):
-            along += target[k] * ident.basis[degree, k]
-        for k in range(length):
-            target[k] -= along * ident.basis[degree, k]
-        energy -= along**2
-    return max(energy, 0.0)
-
-
-@wide_kernel
-def _correlate(
-    ident: IdentifierState, actuator: ActuatorState, plant: int, row: int, length: int
-) -> None:
-    """Add one row's Σxy and Σxx to `ident.sums`, for every candidate."""
-    lagged, work, count = ident.lagged, ident.projections, ident.lags.size
-    history, basis, scale = lagged.shape[1], ident.basis, 1.0 / ident.reach[row]
-    drive, oldest = actuator.drive[plant], actuator.steps[plant] - history
-    for c in range(count):
-        work[0, c], work[1, c] = drive[oldest % history, row], 0.0
-        work[2, c] = 1.0 / (1.0 + ident.lags[c])
-    for k in range(history):
-        command = drive[(oldest + k) % history, row]
-        for c in range(count):
-            work[0, c] += work[2, c] * (command - work[0, c])
-            work[1, c] += work[0, c]
-            lagged[c, k] = work[1, c] * scale
-    for d in range(ident.delays.size):
-        first = history - length - ident.delays[d]
-        for c in range(count):
-            cross = energy = p0 = p1 = p2 = p3 = p4 = p5 = 0.0  # one pass, all in registers
-            for k in range(length):
-                value = lagged[c, np.uint64(first + k)]
-                cross += value * ident.target[row, k]
-                energy += value * value
-                p0, p1, p2 = (
-                    p0 + value * basis[0, k],
-                    p1 + value * basis[1, k],
-                    p2 + value * basis[2, k],
-                )
-                p3, p4, p5 = (
-                    p3 + value * basis[3, k],
-                    p4 + value * basis[4, k],
-                    p5 + value * basis[5, k],
-                )
-            ident.sums[0, d, c] += cross
-            ident.sums[1, d, c] += max(energy - p0**2 - p1**2 - p2**2 - p3**2 - p4**2 - p5**2, 0.0)
+    """The lag plus the delay [s], or more while too few steps have been seen to know them."""
+    slowness = slowness_of(actuator, plant)
+    if ident.hop and steps_seen < ident.window.steps:
+        return max(slowness, _PRESUMED_SLOWNESS * ident.window.steps * actuator.dt)
+    return slowness
 
 
 @kernel
 def _best_candidate(
-    ident: IdentifierState, sums: Cube, prior: float
+    ident: IdentifierState, cross: Matrix, energy: Matrix, prior: float
 ) -> tuple[float, float, int, int]:
     """The least (cost, gain, delay index, lag index), with the priors weighted by `prior`."""
-    best = (math.inf, 1.0, 0, 0)
+    window, best = ident.window, (math.inf, 1.0, 0, 0)
     pull = prior * _GAIN_PRIOR + 1e-300
-    for d in range(ident.delays.size):
-        for c in range(ident.lags.size):
-            gain = (sums[0, d, c] + pull) / (sums[1, d, c] + pull)
+    for d in range(window.delays.size):
+        for c in range(window.lags.size):
+            gain = (cross[d, c] + pull) / (energy[d, c] + pull)
             gain = ident.known_gain or min(max(gain, _GAIN_RANGE[0]), _GAIN_RANGE[1])
-            cost = gain * (gain * sums[1, d, c] - 2.0 * sums[0, d, c]) + pull * (gain - 1.0) ** 2
-            cost += prior * _SLOWNESS_PRIOR * (2.0 * ident.delays[d] + ident.lags[c]) / ident.window
+            cost = gain * (gain * energy[d, c] - 2.0 * cross[d, c]) + pull * (gain - 1.0) ** 2
+            slowness = _DELAY_COST * window.delays[d] + window.lags[c]
+            cost += prior * _SLOWNESS_PRIOR * slowness / window.steps
             if cost < best[0]:
                 best = (cost, gain, d, c)
     return best
 
 
 @kernel
-def identify(
-    ident: IdentifierState, actuator: ActuatorState, plant: int, dt: float, is_ringing: bool
+def _weigh_window(
+    ident: IdentifierState, plant: int, steps: int, noise: Vector, dt: float, is_forced: bool
 ) -> bool:
-    """Weigh the latest window, and say whether the lag or the delay changed."""
-    length = min(actuator.clean_steps[plant], ident.window)
-    ident.due[plant] = actuator.steps[plant] + ident.hop
-    if length < RECENT:
-        return False
-    variance, rows = 0.0, 0
-    for row in range(ident.reach.size):
-        if ident.reach[row] > 0.0:
-            variance += (ident.noise[row] / ident.reach[row]) ** 2
+    """Add the latest window to the evidence, if it counts; say whether it did."""
+    window, reach = ident.window, ident.reach
+    length, variance, rows = min(ident.clean_steps[plant], window.steps), 0.0, 0
+    for row in range(reach.size):
+        if reach[row] > 0.0:
+            variance += (noise[row] / dt / reach[row]) ** 2
             rows += 1
-    floor = variance / max(rows, 1) + (_SMALLEST_RESPONSE * ident.window) ** 2
-    _fill_basis(ident, length, floor)
-    energy, noise_energy = 0.0, variance * (length - 4)
-    for row in range(ident.reach.size):
-        if ident.reach[row] > 0.0:
-            energy += _fill_target(ident, actuator, plant, row, length)
-    is_forced = is_ringing or actuator.steps[plant] <= ident.window
-    response = energy - noise_energy
-    if rows == 0 or not (is_forced or response > 0.5 * floor * length * rows):
+    if length < _RECENT or rows == 0:
         return False
-    sums, evidence = ident.sums, ident.evidence[plant]
-    for index in np.ndindex(sums.shape):
-        sums[index] = 0.0
-    for row in range(ident.reach.size):
-        if ident.reach[row] > 0.0:
-            _correlate(ident, actuator, plant, row, length)
-    unexplained = max(response + _best_candidate(ident, sums, 0.0)[0], 0.0)
+    floor, energy = variance / rows + (_SMALLEST_RESPONSE * window.steps) ** 2, 0.0
+    open_window(window, length, floor)
+    for row in range(reach.size):
+        if reach[row] > 0.0:
+            energy += fill_target(window, ident.response[plant], steps, row, reach[row], length)
+    response = energy - variance * (length - _FITTED)
+    if not (is_forced or response > _VISIBLE * floor * length * rows):
+        return False
+    for row in range(reach.size):
+        if reach[row] > 0.0:
+            correlate(window, ident.drive[plant], steps, row, reach[row], length)
+    unexplained = max(response + _best_candidate(ident, window.cross, window.energy, 0.0)[0], 0.0)
     if not is_forced and unexplained > (1.0 - _EXPLAINED) * response:
-        ident.due[plant] += 2 * ident.hop
+        ident.due[plant] += _PAUSE_UNEXPLAINED * ident.hop
         return False
-    # Windows overlap, and what no candidate explains is an error that does not average out.
-    weight = ident.hop / length / (floor + unexplained / 10.0 + energy / _STRONGEST_WINDOW)
-    for index in np.ndindex(sums.shape):
-        evidence[index] = _KEEP * evidence[index] + weight * sums[index]
-    _, gain, d, c = _best_candidate(ident, evidence, 1.0)
-    estimate = actuator.estimate[plant]
-    changed = estimate[DELAY] != ident.delays[d] or estimate[LAG] != ident.lags[c] * dt
-    estimate[GAIN], estimate[LAG], estimate[DELAY] = gain, ident.lags[c] * dt, ident.delays[d]
-    output, mean = actuator.output[plant], ident.recent_output
-    for j in range(mean.size):
-        mean[j] = 0.0
-    for steps_ago in range(ident.lagged.shape[1], ident.delays[d], -1):
-        follow(actuator, plant, output, steps_ago, dt)
-        for j in range(mean.size if steps_ago - ident.delays[d] <= RECENT else 0):
-            mean[j] += output[j] / RECENT
-    if not (changed or is_forced):  # the search is the dearest part of a step
-        ident.due[plant] += 5 * ident.hop
+    error = floor + unexplained / _INDEPENDENT_ERRORS + energy / _STRONGEST_WINDOW
+    weight = ident.hop / length / error  # windows overlap
+    for total, new in ((ident.cross[plant], window.cross), (ident.energy[plant], window.energy)):
+        for d in range(window.delays.size):
+            for c in range(window.lags.size):
+                total[d, c] = _KEEP * total[d, c] + weight * new[d, c]
+    return True
+
+
+@kernel
+def identify(
+    ident: IdentifierState,
+    actuator: ActuatorState,
+    dynamics: Dynamics,
+    plant: int,
+    strength: Vector,
+    noise: Vector,
+    is_ringing: bool,
+) -> bool:
+    """Weigh the latest window and revise the actuator; say whether its lag or delay changed."""
+    window, steps, dt = ident.window, actuator.steps[plant], actuator.dt
+    for row in range(noise.size):
+        ident.reach[row] = input_reach(dynamics, row, strength)
+        ident.old_effect[row] = input_effect(dynamics, row, actuator.output[plant])
+    ident.due[plant] = steps + ident.hop
+    is_forced = is_ringing or steps <= window.steps
+    if not _weigh_window(ident, plant, steps, noise, dt, is_forced):
+        return False
+    _, gain, d, c = _best_candidate(ident, ident.cross[plant], ident.energy[plant], 1.0)
+    estimate = (gain, window.lags[c] * dt, window.delays[d])
+    changed = revise(actuator, plant, estimate, _RECENT, ident.recent_output)
+    if not (changed or is_forced):
+        ident.due[plant] += _PAUSE_UNCHANGED * ident.hop
     return changed
+
+
+@kernel
+def lost_effect(
+    ident: IdentifierState, actuator: ActuatorState, dynamics: Dynamics, plant: int, row: int
+) -> float:
+    """How much less of one row of ẋ the inputs explain since the last `identify` [x/s]."""
+    return ident.old_effect[row] - input_effect(dynamics, row, actuator.output[plant])
+
+
+@kernel
+def recent_residual(
+    ident: IdentifierState, actuator: ActuatorState, dynamics: Dynamics, plant: int, row: int
+) -> float:
+    """One row's mean residual over the last steps, by the actuator as just revised [x/s]."""
+    residual = -input_effect(dynamics, row, ident.recent_output)
+    for age in range(1, _RECENT + 1):
+        residual += ident.response[plant, slot_of(actuator, plant, age), row] / _RECENT
+    return residual
+
+
+@kernel
+def is_driven(ident: IdentifierState, row: int) -> bool:
+    """Whether the inputs acted on one row of ẋ at the last `identify`."""
+    return ident.reach[row] > 0.0

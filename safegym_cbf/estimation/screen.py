@@ -1,4 +1,9 @@
-"""Keeping wild measurements out of everything that learns, and measuring the sensor's noise."""
+"""Keeping wild measurements out of everything that learns, and measuring the sensor's noise.
+
+From one step to the next the residual jumps by j = |Δ residual| · dt, a second difference of the
+measurements. A step is wild if, in some state, j exceeds six of its usual deviations plus what a
+physical push could do.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,64 +12,69 @@ import numpy as np
 
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import Indices, Matrix, Vector
-from safegym_cbf.model.constraints import ModelState, evaluate_dynamics, input_reach
+from safegym_cbf.estimation.measurement import Measurement
+from safegym_cbf.model.dynamics import Dynamics, evaluate_dynamics, input_reach
 
-WILD_SIGMAS = 6.0
+_WILD_SIGMAS = 6.0  # normal noise goes beyond this once in 10⁹ samples
+_STRONGEST_PUSH = 2.0  # of the inputs' strength: a full reversal of them
 # One bad sample spoils the step into it and the step out of it. A third in a row is real.
 _MOST_REJECTED = 2
-_NOISE_MEMORY = 100
-_PHANTOM_MEMORY = 30
-_FIRST_SAMPLES = 16
+_NOISE_MEMORY = 100  # steps; gives the variance to about a seventh
+_FIRST_SAMPLES = 16  # until there are this many, the variance is too rough to clip by
+_CLIP_SIGMAS = 4.0  # a larger jump is a gust, and counts as this much noise only
 _GEOMETRIC_BIAS = 3.56  # mean over geometric mean of a squared normal
+_JUMP_VARIANCE = 6.0  # of white noise's second difference, over that of the noise
+_DRIFT_SHARE = 0.5  # of a step's response: how far a start may lie from the last end
+_PHANTOM_MEMORY = 30  # steps; a few periods of ringing
+# Commands that jump by this share of their reach, to no effect, are ringing against a wrong model.
+_RINGING = 0.15
+_LONGEST_BLINDNESS = 10  # steps; the observer has averaged the noise down by then
+_OVERFLOW, _TINY = 1e100, 1e-24  # beyond these, squares overflow or logarithms do
 
 
 class ScreenState(NamedTuple):
-    """For each plant: the last residual accepted, and how far residuals usually jump."""
+    """Each plant's last believable step, and how far residuals usually jump."""
 
-    last: Matrix
-    last_response: Matrix
-    last_end: Matrix  # where the last step ended; NaN after a reset
-    phantom: (
-        Matrix  # mean square of the jumps that the actuator's model makes and the plant does not
-    )
-    jump: Vector
-    jump_variance: Matrix
-    noise: Matrix  # white noise's second difference has six times its variance
-    samples: Indices
-    rejected: Indices
-    limit: Vector
-    probe: Vector
+    last_residual: Matrix  # (plant, state) [x/s]
+    last_response: Matrix  # (plant, state) [x/s]
+    last_end: Matrix  # where the last step ended; NaN after a reset (plant, state) [x]
+    phantom: Matrix  # mean square of jumps that only the actuator's model makes (plant, state)
+    jump_variance: Matrix  # (plant, state) [x²]
+    noise: Matrix  # the sensor's standard deviation; zero while unknown (plant, state) [x]
+    samples: Indices  # steps believed (plant)
+    rejected: Indices  # wild steps in a row (plant)
+    jump: Vector  # j of the step being screened (state) [x]
+    pushed_state: Vector  # its start, after the strongest push (state) [x]
+    unpushed_drift: Vector  # f at its start (state) [x/s]
+    push_limit: Vector  # the jump that the push explains (state) [x]
+
+    def restart(self, plants: np.ndarray) -> None:
+        """Begin an episode, keeping the level of the noise."""
+        self.last_residual[plants] = self.last_response[plants] = self.rejected[plants] = 0
+        self.last_end[plants] = np.nan
+
+    def learned(self) -> dict[str, np.ndarray]:
+        """What carries over between episodes, by its name in a model file."""
+        return {"noise": self.jump_variance, "noise_samples": self.samples}
 
 
 def allocate_screen(plants: int, n_states: int) -> ScreenState:
     """A screen that has seen nothing."""
+    shape = plants, n_states
     return ScreenState(
-        last=np.zeros((plants, n_states)),
-        last_end=np.full((plants, n_states), np.nan),
-        last_response=np.zeros((plants, n_states)),
-        phantom=np.zeros((plants, n_states)),
-        jump=np.zeros(n_states),
-        jump_variance=np.zeros((plants, n_states)),
-        noise=np.zeros((plants, n_states)),
+        last_residual=np.zeros(shape),
+        last_response=np.zeros(shape),
+        last_end=np.full(shape, np.nan),
+        phantom=np.zeros(shape),
+        jump_variance=np.zeros(shape),
+        noise=np.zeros(shape),
         samples=np.zeros(plants, np.int64),
         rejected=np.zeros(plants, np.int64),
-        limit=np.zeros(n_states),
-        probe=np.zeros(n_states),
+        jump=np.zeros(n_states),
+        pushed_state=np.zeros(n_states),
+        unpushed_drift=np.zeros(n_states),
+        push_limit=np.zeros(n_states),
     )
-
-
-@kernel
-def _fill_limit(
-    screen: ScreenState, model: ModelState, x: Vector, authority: Vector, dt: float
-) -> None:
-    """How far a push of twice the inputs' strength moves each state in a step, directly or not."""
-    evaluate_dynamics(model, x)
-    for i in range(x.size):
-        screen.probe[i] = x[i] + 2.0 * dt * input_reach(model, i, authority)
-        screen.limit[i] = model.dynamics[i]
-    evaluate_dynamics(model, screen.probe)
-    for i in range(x.size):
-        screen.limit[i] = screen.probe[i] - x[i] + dt * abs(model.dynamics[i] - screen.limit[i])
 
 
 @kernel
@@ -72,57 +82,102 @@ def follows_on(screen: ScreenState, plant: int, x: Vector, x_next: Vector, dt: f
     """Whether a step starts about where the last one ended, so that none was left out."""
     end, result = screen.last_end[plant], True
     for i in range(x.size):
-        usual = WILD_SIGMAS * math.sqrt(screen.jump_variance[plant, i])
-        result &= not abs(x[i] - end[i]) > usual + 0.5 * dt * abs(screen.last_response[plant, i])
+        usual = _WILD_SIGMAS * math.sqrt(screen.jump_variance[plant, i])
+        drift = _DRIFT_SHARE * dt * abs(screen.last_response[plant, i])
+        result &= not abs(x[i] - end[i]) > usual + drift
         end[i] = x_next[i]
     return result
 
 
 @kernel
-def accept(
-    screen: ScreenState,
-    model: ModelState,
-    plant: int,
-    x: Vector,
-    residual: Vector,
-    response: Vector,
-    authority: Vector,
-    dt: float,
-) -> bool:
-    """Whether a step is believable: explained by the usual noise, or by a physical push.
+def _fill_push_limit(
+    screen: ScreenState, dynamics: Dynamics, x: Vector, strength: Vector, dt: float
+) -> None:
+    """How far the strongest push moves each state in a step, directly or through f."""
+    evaluate_dynamics(dynamics, x)
+    for i in range(x.size):
+        screen.pushed_state[i] = x[i] + _STRONGEST_PUSH * dt * input_reach(dynamics, i, strength)
+        screen.unpushed_drift[i] = dynamics.drift[i]
+    evaluate_dynamics(dynamics, screen.pushed_state)
+    for i in range(x.size):
+        through_drift = dt * abs(dynamics.drift[i] - screen.unpushed_drift[i])
+        screen.push_limit[i] = screen.pushed_state[i] - x[i] + through_drift
 
-    `response` is ẋ − f, and `residual` is that less the actuator's modelled share. Noise shows in
-    both, so the smaller jump counts, and a wrong actuator model is not mistaken for noise.
-    """
-    last, variance = screen.last[plant], screen.jump_variance[plant]
-    before, wild, has_limit = screen.last_response[plant], False, False
-    for i in range(x.size):
-        screen.jump[i] = min(abs(residual[i] - last[i]), abs(response[i] - before[i])) * dt
-        excess = screen.jump[i] - WILD_SIGMAS * math.sqrt(variance[i])
-        if not excess < 1e100:  # squares of it would overflow
-            return False
-        if excess > 0.0 and not has_limit:
-            _fill_limit(screen, model, x, authority, dt)
-            has_limit = True
-        wild = wild or (excess > 0.0 and excess > screen.limit[i])
-    if wild and screen.rejected[plant] < _MOST_REJECTED:
-        screen.rejected[plant] += 1
-        return False
-    if not wild:
-        screen.rejected[plant] = 0
-    samples = screen.samples[plant]
+
+@kernel
+def _learn_noise(screen: ScreenState, plant: int, step: Measurement, is_wild: bool) -> None:
+    residual, response = screen.last_residual[plant], screen.last_response[plant]
+    variance, samples = screen.jump_variance[plant], screen.samples[plant]
     screen.samples[plant] += 1
-    for i in range(x.size):
-        square = screen.jump[i] ** 2 + 1e-24
-        phantom = (residual[i] - last[i]) ** 2 - (response[i] - before[i]) ** 2
+    for i in range(residual.size):
+        square = screen.jump[i] ** 2 + _TINY
+        phantom = (step.residual[i] - residual[i]) ** 2 - (step.response[i] - response[i]) ** 2
         screen.phantom[plant, i] += (phantom - screen.phantom[plant, i]) / _PHANTOM_MEMORY
-        last[i], before[i] = residual[i], response[i]
-        if samples > _FIRST_SAMPLES or (wild and samples):
-            # Clipped, because a gust is not noise.
-            square = square if wild else min(square, 16.0 * variance[i])
+        residual[i], response[i] = step.residual[i], step.response[i]
+        if samples > _FIRST_SAMPLES or (is_wild and samples):
+            square = square if is_wild else min(square, _CLIP_SIGMAS**2 * variance[i])
             variance[i] += (square - variance[i]) / min(samples, _NOISE_MEMORY)
         elif samples:  # with nothing to clip by yet, a geometric mean resists outliers
             share = 1.0 / samples
             variance[i] = variance[i] ** (1.0 - share) * (_GEOMETRIC_BIAS * square) ** share
-        screen.noise[plant, i] = math.sqrt(variance[i] / 6.0)
+        screen.noise[plant, i] = math.sqrt(variance[i] / _JUMP_VARIANCE)
+
+
+@kernel
+def accept(
+    screen: ScreenState,
+    dynamics: Dynamics,
+    plant: int,
+    x: Vector,
+    step: Measurement,
+    strength: Vector,
+    dt: float,
+) -> bool:
+    """Whether a step is believable: explained by the usual noise, or by a physical push.
+
+    Noise shows in both the response and the residual, so the smaller jump counts, and a wrong
+    actuator model is not mistaken for noise.
+    """
+    is_wild, has_limit = False, False
+    for i in range(x.size):
+        screen.jump[i] = dt * min(
+            abs(step.residual[i] - screen.last_residual[plant, i]),
+            abs(step.response[i] - screen.last_response[plant, i]),
+        )
+        excess = screen.jump[i] - _WILD_SIGMAS * math.sqrt(screen.jump_variance[plant, i])
+        if not excess < _OVERFLOW:
+            return False
+        if excess > 0.0 and not has_limit:
+            _fill_push_limit(screen, dynamics, x, strength, dt)
+            has_limit = True
+        is_wild = is_wild or (excess > 0.0 and excess > screen.push_limit[i])
+    if is_wild and screen.rejected[plant] < _MOST_REJECTED:
+        screen.rejected[plant] += 1
+        return False
+    if not is_wild:
+        screen.rejected[plant] = 0
+    _learn_noise(screen, plant, step, is_wild)
     return True
+
+
+@kernel
+def blindness_of(
+    screen: ScreenState, dynamics: Dynamics, plant: int, strength: Vector, dt: float
+) -> float:
+    """maxᵢ σᵢ / reachᵢ [s]: how long a push as strong as the inputs hides in the noise."""
+    blindness = 0.0
+    for i in range(dynamics.drift.size):
+        reach = input_reach(dynamics, i, strength)
+        if reach > 0.0:
+            blindness = max(blindness, screen.noise[plant, i] / reach)
+    return min(blindness, _LONGEST_BLINDNESS * dt)
+
+
+@kernel
+def is_ringing(screen: ScreenState, dynamics: Dynamics, plant: int, strength: Vector) -> bool:
+    """Whether the commands jump about while the plant does not."""
+    result = False
+    for i in range(dynamics.drift.size):
+        ringing = _RINGING * input_reach(dynamics, i, strength)
+        result |= screen.phantom[plant, i] > ringing**2 > 0.0
+    return result

@@ -1,9 +1,12 @@
 """The interface for a residual learner written in Python."""
 
-from typing import Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
+from safegym_cbf import checks
+from safegym_cbf.compiled.packing import Matrix, Vector
+from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.model.systems import ControlAffine
 
 
@@ -26,3 +29,22 @@ class ResidualEstimator(Protocol):
 
     def observe(self, x: np.ndarray, u: np.ndarray, x_next: np.ndarray, dt: float) -> None:
         """Learn from one transition."""
+
+
+class Estimate(NamedTuple):
+    """A `ResidualEstimator`'s last answer: the residual is `value + spread · e`, with ‖e‖ ≤ 1."""
+
+    value: Vector  # zero where there is no estimator (state) [x/s]
+    spread: Matrix  # with no columns where there is none (state, direction) [x/s]
+
+    def consult(self, estimator: ResidualEstimator, x: np.ndarray) -> None:
+        """Take the estimator's answer for `x`."""
+        value, spread = estimator.estimate(x)
+        self.value[:] = checks.finite("The learner's estimate", value, x.shape)
+        self.spread[:] = 0
+        if spread is not None:
+            spread = checks.finite("The learner's uncertainty", spread)
+            if spread.ndim != 2 or len(spread) != len(x):
+                raise InvalidInputError("The learner's uncertainty needs a row for each state.")
+            square = np.linalg.qr(spread.T).R.T  # the same ellipsoid in at most n columns
+            self.spread[:, : square.shape[1]] = square

@@ -10,7 +10,7 @@ import safetensors.numpy
 from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.files import PathLike, replacing
 from safegym_cbf.learning.network import FORGETTING, Network
-from safegym_cbf.model.systems import ControlAffine
+from safegym_cbf.model.dynamics import Model
 
 FORMAT, VERSION = "safegym-cbf-model", 1
 
@@ -23,7 +23,7 @@ class SavedModel:
     state: dict[str, np.ndarray] = field(default_factory=dict)
 
 
-def save_model(path: PathLike, system: ControlAffine, model: SavedModel) -> None:
+def save_model(path: PathLike, system: Model, model: SavedModel) -> None:
     """Write the file atomically."""
     tensors = {f"state.{name}": array for name, array in model.state.items()}
     for index, member in enumerate(model.members):
@@ -40,7 +40,7 @@ def save_model(path: PathLike, system: ControlAffine, model: SavedModel) -> None
         scratch.write_bytes(safetensors.numpy.save(contiguous, metadata))
 
 
-def load_model(path: PathLike, system: ControlAffine) -> SavedModel:
+def load_model(path: PathLike, system: Model) -> SavedModel:
     """Read a model, refusing one that is damaged or was learned for another system."""
     if not Path(path).is_file():
         raise InvalidInputError(f"There is no model file {path}. `safegym-cbf fit` writes one.")

@@ -54,15 +54,15 @@ def blend(
 class NetworkState(NamedTuple):
     """A network laid out for its jet: entry e is Σⱼ coefficients[e, j] · tanh⁽ᵒʳᵈᵉʳ⁾(zⱼ)."""
 
-    rows: Indices
-    orders: Indices
-    polynomials: Matrix  # tanh⁽ᵏ⁾ as a polynomial in tanh
-    weights: Matrix
-    bias: Vector
-    coefficients: Matrix
-    constants: Vector
-    activations: Matrix
-    jet: Vector
+    rows: Indices  # the row of d̂ that an entry belongs to (entry)
+    orders: Indices  # how often it is differentiated (entry)
+    polynomials: Matrix  # tanh⁽ᵏ⁾ as a polynomial in tanh (order, power)
+    weights: Matrix  # of the hidden layer (state, unit) [1/x]
+    bias: Vector  # of the hidden layer (unit)
+    coefficients: Matrix  # (entry, unit)
+    constants: Vector  # the output's bias (state) [x/s]
+    activations: Matrix  # tanh⁽ᵏ⁾(z) at the last state (order, unit)
+    jet: Vector  # d̂ [x/s], then its derivatives, at the last state (entry)
 
 
 def allocate_network(entries: Sequence[JetEntry], n_states: int, width: int) -> NetworkState:

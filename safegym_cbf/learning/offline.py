@@ -8,7 +8,7 @@ from scipy.ndimage import median_filter
 from safegym_cbf.learning.fast_training import fit_network, input_scaling
 from safegym_cbf.learning.network import Network, blend
 from safegym_cbf.learning.queue import Transitions
-from safegym_cbf.model.systems import ControlAffine
+from safegym_cbf.model.dynamics import Model
 
 _STRIDE = 5
 _MOST_SAMPLES = 20_000
@@ -20,7 +20,7 @@ _CHUNK = 200_000
 
 
 def summarise(
-    system: ControlAffine, t: np.ndarray, x: np.ndarray, u: np.ndarray, is_step: np.ndarray
+    system: Model, t: np.ndarray, x: np.ndarray, u: np.ndarray, is_step: np.ndarray
 ) -> Transitions:
     """Training samples from a record: wild steps dropped, and the rest merged in short runs."""
     steps = np.flatnonzero(is_step)

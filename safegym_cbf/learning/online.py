@@ -8,7 +8,7 @@ from safegym_cbf.errors import SafetyWarning
 from safegym_cbf.learning.background import BackgroundWorker
 from safegym_cbf.learning.knode import KNODE
 from safegym_cbf.learning.network import Network
-from safegym_cbf.learning.queue import QueueState, as_transitions, queued_rows
+from safegym_cbf.learning.queue import QueueState
 from safegym_cbf.learning.rounds import train_round
 from safegym_cbf.model.systems import ControlAffine
 
@@ -47,11 +47,10 @@ class OnlineTrainer:
             return result is not None and self._adopt(result)
         if self._countdown > 0 or self._knode.frozen:
             return False
-        if queue.pushed[0] < (len(queue.rows) if self._needs_full_queue else _FEWEST_SAMPLES):
+        if queue.size < (queue.capacity if self._needs_full_queue else _FEWEST_SAMPLES):
             return False
         self._countdown, self.rounds = self._period, self.rounds + 1
-        data = as_transitions(queued_rows(queue), self._system.n_states)
-        job = (self._system, self._knode, self.members, data, self.rounds)
+        job = (self._system, self._knode, self.members, queue.content(), self.rounds)
         if self._knode.background:
             self._worker = self._worker or BackgroundWorker()
             self._worker.submit(*job)

@@ -4,35 +4,43 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import sympy
 
+from safegym_cbf.compiled.cache import c_function
 from safegym_cbf.compiled.jit import call, kernel
 from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 from safegym_cbf.errors import InvalidInputError
+from safegym_cbf.model.barrier_code import Kind, program_for
 from safegym_cbf.model.barriers import Barrier, Gains, checked_gains
 from safegym_cbf.model.chain import relative_degree
-from safegym_cbf.model.native import compile_functions, program_for
 from safegym_cbf.model.symbolic import TIME
 from safegym_cbf.model.systems import ControlAffine
 
 DEFAULT_GAIN = 2.0
 
 
-class ModelState(NamedTuple):
-    """What kernels need to evaluate the model. `codegen` gives the layouts."""
+class Parameters(NamedTuple):
+    """The barriers' parameters, each as (constraint, parameter)."""
 
-    n_states: int
-    n_inputs: int
-    max_degree: int
-    dynamics_address: int
+    values: Matrix  # [p]
+    rates: Matrix  # [p/s]
+    accelerations: Matrix  # [p/s²]
+
+
+class ConstraintState(NamedTuple):
+    """The constraints  normals · u + offsets ≥ 0,  as evaluated last. ψₖ is in [h/sᵏ]."""
+
     values_address: int
     chains_address: int
-    kinds: Indices
-    degrees: Indices
-    settings: Matrix
-    dynamics: Vector
-    values: Matrix
-    chains: Matrix
+    kinds: Indices  # the branch of the generated code (constraint)
+    degrees: Indices  # r (constraint)
+    gains: Matrix  # γ₁…γᵣ (constraint, order) [1/s]
+    parameters: Parameters
+    h: Vector  # (constraint) [h]
+    steepness: Vector  # ‖∇h‖ (constraint) [h/x]
+    psi: Matrix  # ψ₀…ψᵣ₋₁ (constraint, order)
+    offsets: Vector  # ψᵣ with no input (constraint)
+    normals: Matrix  # ∇ψᵣ₋₁ · g (constraint, input) [ψᵣ/u]
+    gradients: Matrix  # ∇ψᵣ₋₁, where a residual is estimated (constraint, state) [ψᵣ₋₁/x]
 
 
 class ConstraintSet:
@@ -44,7 +52,7 @@ class ConstraintSet:
         self.system = system
         self.barriers = _checked_barriers(system, barriers)
         default_gains = checked_gains(gains) or (DEFAULT_GAIN,)
-        kinds: dict[tuple[sympy.Expr, int], int] = {}
+        kinds: dict[Kind, int] = {}
         rows = []
         for owner, barrier in enumerate(self.barriers):
             for h in barrier.expressions(system):
@@ -63,37 +71,38 @@ class ConstraintSet:
         self.kinds = np.array([kind for _, kind, _ in rows], np.int64)
         self.degrees = np.array([len(row_gains) for _, _, row_gains in rows], np.int64)
         self.slowest_gain = min(min(row_gains) for _, _, row_gains in rows)
-        self.settings = np.zeros((len(rows), self.program.settings_width))
-        for row, (_, _, row_gains) in zip(self.settings, rows, strict=True):
+        self.gains = np.zeros((len(rows), self.program.max_degree))
+        for row, (_, _, row_gains) in zip(self.gains, rows, strict=True):
             row[: len(row_gains)] = row_gains
+        shape = len(rows), self.program.n_parameters
+        self.parameters = Parameters(np.zeros(shape), np.zeros(shape), np.zeros(shape))
         for owner, barrier in enumerate(self.barriers):
             values = barrier.flat_parameters()
             self.write_parameters(owner, np.outer(values, [1.0, 0.0, 0.0]))
 
     def write_parameters(self, owner: int, motion: np.ndarray) -> None:
         """Set one barrier's parameters from rows of (value, rate, acceleration)."""
-        first = self.program.max_degree
         # Parameters that no expression reads may have no column.
-        flat = motion.ravel()[: self.program.settings_width - first]
-        self.settings[self.owners == owner, first : first + flat.size] = flat
+        used, rows = motion[: self.program.n_parameters], self.owners == owner
+        for table, column in zip(self.parameters, used.T, strict=True):
+            table[rows, : len(used)] = column
 
-    def allocate(self) -> ModelState:
-        """Compile the code, and make the arrays that it works in. `settings` is shared."""
-        n, m, count = self.system.n_states, self.system.n_inputs, len(self.kinds)
-        functions = compile_functions(self.program.source)
-        return ModelState(
-            n_states=n,
-            n_inputs=m,
-            max_degree=self.program.max_degree,
-            dynamics_address=functions["dynamics"].address,
-            values_address=functions["values"].address,
-            chains_address=functions["chains"].address,
+    def allocate(self) -> ConstraintState:
+        """Compile the code, and make the arrays that it works in. `parameters` is shared."""
+        count = len(self.kinds)
+        return ConstraintState(
+            values_address=c_function(self.program.values).address,
+            chains_address=c_function(self.program.chains).address,
             kinds=self.kinds,
             degrees=self.degrees,
-            settings=self.settings,
-            dynamics=np.zeros(n + n * m),
-            values=np.zeros((count, 2)),
-            chains=np.zeros((count, self.program.chain_width)),
+            gains=self.gains,
+            parameters=self.parameters,
+            h=np.zeros(count),
+            steepness=np.zeros(count),
+            psi=np.zeros_like(self.gains),
+            offsets=np.zeros(count),
+            normals=np.zeros((count, self.system.n_inputs)),
+            gradients=np.zeros((count, self.system.n_states)),
         )
 
 
@@ -119,38 +128,26 @@ def _spread_gains(gains: tuple[float, ...], degree: int, barrier: Barrier) -> tu
 
 
 @kernel
-def evaluate_dynamics(model: ModelState, x: Vector) -> None:
-    """Fill `model.dynamics` with f(x) and g(x)."""
-    call(model.dynamics_address, (x, model.dynamics))
+def evaluate_values(state: ConstraintState, x: Vector, t: float, ahead: float) -> None:
+    """Fill `h` and `steepness`, with time and parameters taken `ahead` seconds after `t`."""
+    moving = state.parameters
+    table = (state.kinds.size, state.kinds, moving.values, moving.rates, moving.accelerations)
+    call(state.values_address, table + (x, t, ahead, state.h, state.steepness))  # noqa: RUF005
 
 
 @kernel
-def input_effect(model: ModelState, row: int, u: Vector) -> float:
-    """One row of g u, with g from the last `evaluate_dynamics`."""
-    total = 0.0
-    for j in range(model.n_inputs):
-        total += model.dynamics[model.n_states + row * model.n_inputs + j] * u[j]
-    return total
+def evaluate_chains(state: ConstraintState, x: Vector, t: float, ahead: float, jet: Vector) -> None:
+    """Fill `psi`, `offsets`, `normals` and `gradients`, for the residual whose jet is given."""
+    moving = state.parameters
+    table = (state.kinds.size, state.kinds, moving.values, moving.rates, moving.accelerations)
+    outputs = (state.offsets, state.normals, state.psi, state.gradients)
+    call(state.chains_address, table + (x, t, ahead, state.gains, jet) + outputs)  # noqa: RUF005
 
 
 @kernel
-def input_reach(model: ModelState, row: int, authority: Vector) -> float:
-    """The most that inputs within ±`authority` add to one row of ẋ."""
-    total = 0.0
-    for j in range(model.n_inputs):
-        total += abs(model.dynamics[model.n_states + row * model.n_inputs + j]) * authority[j]
-    return total
-
-
-@kernel
-def evaluate_values(model: ModelState, x: Vector, t: float, ahead: float) -> None:
-    """Fill `model.values` with each constraint's h and ‖∇h‖."""
-    table = (model.kinds.size, model.kinds, model.settings)
-    call(model.values_address, table + (x, t, ahead, model.values))  # noqa: RUF005
-
-
-@kernel
-def evaluate_chains(model: ModelState, x: Vector, t: float, ahead: float, jet: Vector) -> None:
-    """Fill `model.chains` with each constraint's chain, for the residual whose jet is given."""
-    table = (model.kinds.size, model.kinds, model.settings)
-    call(model.chains_address, table + (x, t, ahead, jet, model.chains))  # noqa: RUF005
+def gain_product(state: ConstraintState, row: int) -> float:
+    """Πγ = γ₁ ⋯ γᵣ: the ψᵣ that holds one constraint's h at one."""
+    product = 1.0
+    for order in range(state.degrees[row]):
+        product *= state.gains[row, order]
+    return product

@@ -9,7 +9,9 @@ import sympy
 
 from safegym_cbf import checks
 from safegym_cbf.errors import InvalidInputError
+from safegym_cbf.model.dynamics import Native
 from safegym_cbf.model.symbolic import state_symbols, trace
+from safegym_cbf.model.system_code import compile_system, rates_source, step_source
 
 
 class ControlAffine:
@@ -62,6 +64,14 @@ class ControlAffine:
     def rate_function(self, module: str) -> Callable[..., list[Any]]:
         """f + g u as a function of (x0, x1, …, u0, u1, …), for "numpy" or "torch"."""
         return _lambdify_rate(self.drift, self.input_matrix, module)
+
+    def native_rates(self) -> Native:
+        """For the certifier: f and g as a C function."""
+        return compile_system(rates_source, self.drift, self.input_matrix)
+
+    def native_step(self) -> Native:
+        """For the certifier: a Runge-Kutta step as a C function."""
+        return compile_system(step_source, self.drift, self.input_matrix)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ControlAffine) and self.equations == other.equations

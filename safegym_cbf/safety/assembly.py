@@ -4,76 +4,70 @@ import math
 
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import Vector
-from safegym_cbf.estimation.actuator import GAIN, predict, slot_of
+from safegym_cbf.estimation.actuator import ActuatorState, predict
+from safegym_cbf.estimation.observer import trend
+from safegym_cbf.learning.estimator import Estimate
 from safegym_cbf.learning.network import evaluate_network
-from safegym_cbf.model.constraints import evaluate_chains, input_reach
+from safegym_cbf.model.constraints import ConstraintState, evaluate_chains
+from safegym_cbf.model.dynamics import input_reach
 from safegym_cbf.safety.workspace import Workspace
-
-_LARGEST_TREND = 0.1  # of the inputs' reach
 
 
 @kernel
 def _fill_jet(ws: Workspace, plant: int, ahead: float) -> None:
-    """The residual at `ws.point` and its derivatives: trusted network, observer and estimator."""
-    net, observer = ws.network, ws.observer
-    evaluate_network(net, ws.point, True)
-    for entry in range(net.jet.size):
-        net.jet[entry] *= observer.trust[net.rows[entry]]
-    beyond = max(ahead - 0.5 * ws.dt, 0.0)  # the observer already looks half a step ahead
-    for i in range(ws.point.size):
-        net.jet[i] += observer.level[plant, i] + ws.estimate[i]
-        if ws.actuator.enabled:  # a gust's edge has a steep slope, which says nothing of the future
-            limit = _LARGEST_TREND * input_reach(ws.model, i, ws.authority)
-            net.jet[i] += min(max(beyond * observer.slope[plant, i], -limit), limit)
+    """d̂ = trust · network + observer + estimator at `ws.predicted`, and its derivatives."""
+    network, observer = ws.network, ws.observer
+    evaluate_network(network, ws.predicted, True)
+    for entry in range(ws.jet.size):
+        ws.jet[entry] = network.jet[entry] * observer.trust.share[network.rows[entry]]
+    for i in range(ws.predicted.size):
+        ws.jet[i] += observer.level[plant, i] + ws.estimate.value[i]
+        if ws.actuator.enabled:
+            reach = input_reach(ws.dynamics, i, ws.authority.strength)
+            ws.jet[i] += trend(observer, plant, i, ahead, reach)
 
 
 @kernel
-def _account_for_actuator(ws: Workspace, plant: int) -> None:
-    """Apply the gain, and correct the mid-step state, which assumed the previous command."""
-    model, previous = ws.model, ws.actuator.commands[plant, slot_of(ws.actuator, plant, 1)]
-    for row in range(model.kinds.size):
+def _account_for_actuator(
+    constraints: ConstraintState, actuator: ActuatorState, plant: int
+) -> None:
+    """Apply the gain, and correct the mid-step state, which assumed the previous command.
+
+    Half a step of a new command u adds  ½ dt Σγ · normal · (u − previous)  to ψᵣ.
+    """
+    previous = actuator.command[plant]
+    for row in range(constraints.offsets.size):
         feedback = 0.0
-        for order in range(model.degrees[row]):
-            feedback += 0.5 * ws.dt * model.settings[row, order]
-        for j in range(model.n_inputs):
-            slope = model.chains[row, 1 + j] * ws.actuator.estimate[plant, GAIN]
-            model.chains[row, 0] -= feedback * slope * previous[j]
-            model.chains[row, 1 + j] = slope * (1.0 + feedback)
+        for order in range(constraints.degrees[row]):
+            feedback += 0.5 * actuator.dt * constraints.gains[row, order]
+        for j in range(previous.size):
+            slope = constraints.normals[row, j] * actuator.gain[plant]
+            constraints.offsets[row] -= feedback * slope * previous[j]
+            constraints.normals[row, j] = slope * (1.0 + feedback)
 
 
 @kernel
 def assemble(ws: Workspace, plant: int, x: Vector, t: float) -> None:
-    """Fill `ws.model.chains`, with no margin yet."""
+    """Fill the chains of `ws.constraints`, with no margin yet."""
     ahead = 0.0
     for i in range(x.size):
-        ws.point[i] = x[i]
+        ws.predicted[i] = x[i]
     if ws.actuator.enabled:
-        ahead = predict(ws.actuator, ws.model, plant, ws.point, ws.observer.total[plant], ws.dt)
+        ahead = predict(ws.actuator, ws.dynamics, plant, ws.predicted, ws.observer.total[plant])
     if ws.has_residual:
         _fill_jet(ws, plant, ahead)
-    evaluate_chains(ws.model, ws.point, t, ahead, ws.network.jet)
+    evaluate_chains(ws.constraints, ws.predicted, t, ahead, ws.jet)
     if ws.actuator.enabled:
-        _account_for_actuator(ws, plant)
+        _account_for_actuator(ws.constraints, ws.actuator, plant)
 
 
 @kernel
-def note_offer(ws: Workspace, plant: int, x: Vector) -> None:
-    """Keep the constraints just assembled, so that the margin can check what they promised."""
-    offered = ws.margin.offered[plant]
-    for row in range(offered.shape[0]):
-        for column in range(offered.shape[1]):
-            offered[row, column] = ws.model.chains[row, column]
-    for i in range(x.size):
-        ws.margin.offered_at[plant, i] = x[i]
-
-
-@kernel
-def estimator_margin(ws: Workspace, row: int) -> float:
+def estimator_allowance(constraints: ConstraintState, estimate: Estimate, row: int) -> float:
     """‖∇ψᵣ₋₁ · spread‖: the worst effect of a Python estimator's uncertainty."""
-    first, total = 1 + ws.model.n_inputs + ws.model.max_degree, 0.0
-    for column in range(ws.spread.shape[1]):
+    total = 0.0
+    for direction in range(estimate.spread.shape[1]):
         effect = 0.0
-        for i in range(ws.spread.shape[0]):
-            effect += ws.model.chains[row, first + i] * ws.spread[i, column]
+        for i in range(estimate.value.size):
+            effect += constraints.gradients[row, i] * estimate.spread[i, direction]
         total += effect * effect
     return math.sqrt(total)

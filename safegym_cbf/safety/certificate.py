@@ -9,6 +9,7 @@ CERTIFIED, RECOVERING, INFEASIBLE = 0, 1, 2
 STATUSES = ("certified", "recovering", "infeasible")
 
 # A certificate is one row of numbers: these fields, then the action, then the residual.
+# Allocating an array for each would slow every call.
 STATUS, INTERVENED, LOWEST_H, MARGIN, FIELDS = range(5)
 
 

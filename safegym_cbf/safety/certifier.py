@@ -1,6 +1,5 @@
 """The safety filter without Gymnasium's loop."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -10,7 +9,7 @@ from gymnasium.spaces import Box
 
 from safegym_cbf import checks
 from safegym_cbf.errors import InfeasibleError, InvalidInputError, SafetyWarning
-from safegym_cbf.estimation.actuator import DELAY, GAIN, LAG, Actuator
+from safegym_cbf.estimation.actuator import Actuator
 from safegym_cbf.files import PathLike
 from safegym_cbf.learning.knode import KNODE
 from safegym_cbf.learning.model_file import SavedModel, load_model, save_model
@@ -19,12 +18,7 @@ from safegym_cbf.model.constraints import ConstraintSet
 from safegym_cbf.model.parameters import MovingParameters
 from safegym_cbf.model.systems import ControlAffine
 from safegym_cbf.safety import inputs
-from safegym_cbf.safety.certificate import (
-    INFEASIBLE,
-    STATUS,
-    Certificate,
-    Constraints,
-)
+from safegym_cbf.safety.certificate import INFEASIBLE, STATUS, Certificate, Constraints
 from safegym_cbf.safety.certify_step import BAD_INPUT
 from safegym_cbf.safety.engine import Engine
 from safegym_cbf.safety.memory import Memory
@@ -193,7 +187,7 @@ class Certifier:
             if not self._has_observed and 0 < rows != len(self._plants):
                 self._engine.start(rows)
                 self._plants = np.arange(rows)
-                self._memory.workspace.clock[:] = np.resize(self._times, rows)
+                self._memory.set_clocks(self._times)
                 plants = self._plants if mask is None else plants
             if self._engine.learns:
                 self._match_plants(rows)
@@ -233,7 +227,7 @@ class Certifier:
             barrier: the barrier itself, its name, or its place in the list.
         """
         if self._parameters.update(inputs.barrier_index(self.barriers, barrier), values):
-            self._memory.workspace.margin.anchored[:] = 0  # a jump is no error of the filter's
+            self._memory.excuse_jump()
 
     def constraints(self, x: Any, t: float | None = None) -> Constraints:
         """The constraints that `certify` enforces at `x`, for the first plant."""
@@ -243,11 +237,7 @@ class Certifier:
     @property
     def actuator(self) -> Actuator:
         """The first plant's actuator, as identified so far."""
-        estimate = self._memory.workspace.actuator.estimate[0].tolist()
-        lag = (
-            self.dt / math.log1p(self.dt / estimate[LAG]) if estimate[LAG] > 1e-9 * self.dt else 0.0
-        )
-        return Actuator(estimate[GAIN], lag, estimate[DELAY] * self.dt)
+        return self._memory.actuator()
 
     @property
     def training_seconds(self) -> float:

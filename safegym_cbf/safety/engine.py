@@ -10,7 +10,7 @@ from safegym_cbf.safety.certificate import FIELDS, INFEASIBLE, INTERVENED, STATU
 from safegym_cbf.safety.certify_step import BAD_INPUT, NEEDS_SOLVER, compiled_certify
 from safegym_cbf.safety.memory import Memory
 from safegym_cbf.safety.observe_step import compiled_observe
-from safegym_cbf.safety.qp import fallback as solver
+from safegym_cbf.safety.qp import fallback
 
 
 class Engine:
@@ -19,12 +19,8 @@ class Engine:
     def __init__(
         self, constraints: ConstraintSet, memory: Memory, learns: bool, solver: str | None
     ) -> None:
-        self._constraints, self.memory, self.learns, self._solver = (
-            constraints,
-            memory,
-            learns,
-            solver,
-        )
+        self._constraints, self.memory = constraints, memory
+        self.learns, self._solver = learns, solver
         system = constraints.system
         self.action_columns = slice(FIELDS, FIELDS + system.n_inputs)
         self._row_width = FIELDS + system.n_inputs + system.n_states
@@ -69,20 +65,17 @@ class Engine:
     def _solve_again(self, row: np.ndarray) -> None:
         qp = self.memory.workspace.projection
         problem = qp.normals, qp.offsets, qp.wish, qp.low, qp.high
-        action, is_met = solver.solve(*problem, self._solver or solver.DEFAULT_SOLVER)
+        action, is_met = fallback.solve(*problem, self._solver or fallback.DEFAULT_SOLVER)
         if action is not None:
             row[self.action_columns] = action
         row[STATUS] = row[STATUS] % NEEDS_SOLVER if is_met else INFEASIBLE
 
     def constraints(self, x: np.ndarray, t: float) -> Constraints:
         """The first plant's constraints at one state."""
-        model, m = self.memory.workspace.model, self._constraints.system.n_inputs
-        self._certify_one(0, x, np.zeros(m), t)
-        chains = model.chains.copy()
-        psi = tuple(row[1 + m : 1 + m + r] for row, r in zip(chains, model.degrees, strict=True))
-        return Constraints(
-            chains[:, 1 : 1 + m], chains[:, 0], self.memory.workspace.margin.firm.copy(), psi
-        )
+        self._certify_one(0, x, np.zeros(self._constraints.system.n_inputs), t)
+        found, margins = self.memory.workspace.constraints, self.memory.workspace.margin.firm
+        psi = tuple(row[:r].copy() for row, r in zip(found.psi, found.degrees, strict=True))
+        return Constraints(found.normals.copy(), found.offsets.copy(), margins.copy(), psi)
 
     def observe(
         self, plants: np.ndarray, x: np.ndarray, u: np.ndarray, x_next: np.ndarray, dt: np.ndarray
@@ -111,5 +104,5 @@ class Engine:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        self.memory.workspace = self.memory.workspace._replace(model=self._constraints.allocate())
+        self.memory.workspace = self.memory.workspace.relinked(self._constraints)
         self._link()

@@ -44,7 +44,7 @@ def check_options(
         raise InvalidInputError(f"on_infeasible must be 'warn' or 'raise', not {on_infeasible!r}.")
     if solver is not None:
         check_solver(solver)
-    fastest = constraints.settings[:, : constraints.program.max_degree].max()
+    fastest = constraints.gains.max()
     if fastest * dt > 1:
         raise InvalidInputError(
             f"With dt={dt:g} s, a gain of {fastest:g} lets one step overshoot the boundary. "

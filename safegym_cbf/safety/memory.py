@@ -4,17 +4,16 @@ import copy
 
 import numpy as np
 
-from safegym_cbf import checks
 from safegym_cbf.errors import InvalidInputError
-from safegym_cbf.estimation.observer import shift_observer
+from safegym_cbf.estimation.actuator import Actuator
 from safegym_cbf.learning.knode import KNODE
 from safegym_cbf.learning.model_file import SavedModel
 from safegym_cbf.learning.network import blend, load_network
 from safegym_cbf.learning.online import OnlineTrainer
-from safegym_cbf.learning.queue import queued_rows, refill
 from safegym_cbf.model.constraints import ConstraintSet
+from safegym_cbf.safety.calibration import export_calibration, restore_calibration
 from safegym_cbf.safety.method import Method
-from safegym_cbf.safety.workspace import Workspace, allocate_workspace, calibration, restart_plants
+from safegym_cbf.safety.workspace import Workspace, allocate_workspace
 
 
 class Memory:
@@ -49,18 +48,28 @@ class Memory:
             for estimator in self.estimators:
                 estimator.start(system, self._dt)
         self.network = blend((), system.n_states)
-        self._restore(self._loaded.state)
+        restore_calibration(self.workspace, self._method, self._loaded.state)
         if self.trainer is not None:
-            self.trainer.restart(
-                self._loaded.members, has_data=bool(self.workspace.queue.pushed[0])
-            )
+            self.trainer.restart(self._loaded.members, has_data=self.workspace.queue.size > 0)
             self._swap_network()
 
     def restart(self, plants: np.ndarray) -> None:
         """Begin a new episode for some plants."""
-        restart_plants(self.workspace, plants)
+        self.workspace.restart(plants)
         for plant in plants if self.estimators else ():
             self.estimators[plant].reset()
+
+    def excuse_jump(self) -> None:
+        """Keep a barrier's jump from counting as an error of the filter's."""
+        self.workspace.margin.excuse_jump()
+
+    def set_clocks(self, times: np.ndarray) -> None:
+        """Say when the plants' first states were seen [s]; one time serves for all."""
+        self.workspace.clock[:] = np.resize(times, len(self.workspace.clock))
+
+    def actuator(self) -> Actuator:
+        """The first plant's actuator, as identified so far."""
+        return self.workspace.actuator.describe(0)
 
     def train(self) -> None:
         """Count one control step, and swap in a new model if there is one."""
@@ -72,22 +81,11 @@ class Memory:
         workspace, old = self.workspace, self.network
         self.network = blend(self.trainer.members, self._constraints.system.n_states)
         load_network(workspace.network, self._constraints.program.jet, self.network)
-        change = np.nan_to_num(self.network(workspace.midpoints) - old(workspace.midpoints))
-        has_both = np.isfinite(workspace.midpoints[:, 0])
-        step = np.where(has_both, change[:, 1] - change[:, 0], 0.0)
-        shift_observer(workspace.observer, change[:, 1] + step, step / self._dt)
+        workspace.observer.absorb_network(old, self.network)
 
     def consult_estimator(self, plant: int, x: np.ndarray) -> None:
         """Put a Python estimator's answer for `x` where the compiled code reads it."""
-        estimate, spread = self.estimators[plant].estimate(x)
-        self.workspace.estimate[:] = checks.finite("The learner's estimate", estimate, x.shape)
-        self.workspace.spread[:] = 0
-        if spread is not None:
-            spread = checks.finite("The learner's uncertainty", spread)
-            if spread.ndim != 2 or len(spread) != len(x):
-                raise InvalidInputError("The learner's uncertainty needs a row for each state.")
-            square = np.linalg.qr(spread.T).R.T  # the same ellipsoid in at most n columns
-            self.workspace.spread[:, : square.shape[1]] = square
+        self.workspace.estimate.consult(self.estimators[plant], x)
 
     def snapshot(self) -> SavedModel:
         """Everything that carries over between episodes."""
@@ -95,25 +93,5 @@ class Memory:
             raise InvalidInputError(
                 "A Python learner has no model file; pickle the certifier instead."
             )
-        state = calibration(self.workspace) | {"queue": queued_rows(self.workspace.queue)}
-        state["context"] = self._context()
-        return SavedModel(self.trainer.members if self.trainer else (), state)
-
-    def _context(self) -> np.ndarray:
-        """What a calibration is valid for: the parts, period, gains and actuator grid."""
-        parts = [part is not None for part in vars(self._method).values()]
-        gains = self._constraints.settings[:, : self._constraints.program.max_degree]
-        grid = self.workspace.identifier
-        return np.r_[parts, self._dt, gains.ravel(), grid.known_gain, grid.lags, grid.delays]
-
-    def _restore(self, state: dict[str, np.ndarray]) -> None:
-        if "queue" in state and state["queue"].shape[1:] == self.workspace.queue.rows.shape[1:]:
-            refill(self.workspace.queue, state["queue"])
-        if not np.array_equal(state.get("context", ()), self._context()):
-            return
-        for name, array in calibration(self.workspace).items():
-            saved = state.get(name)
-            if saved is not None and saved.shape[1:] == array.shape[1:]:
-                array[:] = saved[
-                    np.arange(len(array)) % len(saved)
-                ]  # the plants may differ in number
+        members = self.trainer.members if self.trainer else ()
+        return SavedModel(members, export_calibration(self.workspace, self._method))

@@ -9,7 +9,7 @@ from safegym_cbf.estimation.observer import Observer
 from safegym_cbf.learning.concurrent import ConcurrentLearning
 from safegym_cbf.learning.estimator import ResidualEstimator
 from safegym_cbf.learning.knode import KNODE
-from safegym_cbf.safety.margin import Margin
+from safegym_cbf.safety.margin.settings import Margin
 
 METHODS = ("robust", "observer", "node", "acbf", "hocbf")
 

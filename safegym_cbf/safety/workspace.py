@@ -1,39 +1,43 @@
-"""All the state of a certifier that compiled code works on."""
+"""All the state of a certifier that compiled code works on.
+
+Beside each array of a state stand its meaning, its (axes) and its [unit]. The units x, u and h
+are those of the user's state, action and barrier.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from safegym_cbf.compiled.packing import Cube, Matrix, Vector
-from safegym_cbf.estimation.actuator import (
-    Actuator,
-    ActuatorState,
-    allocate_actuator,
-    restart_actuator,
-)
+from safegym_cbf.compiled.packing import Vector
+from safegym_cbf.estimation.actuator import ActuatorState, allocate_actuator
+from safegym_cbf.estimation.authority import Authority, allocate_authority
 from safegym_cbf.estimation.identification import IdentifierState, allocate_identifier
-from safegym_cbf.estimation.observer import ObserverState, allocate_observer, restart_observer
+from safegym_cbf.estimation.measurement import Measurement, allocate_measurement
+from safegym_cbf.estimation.observer import ObserverState, allocate_observer
 from safegym_cbf.estimation.screen import ScreenState, allocate_screen
+from safegym_cbf.learning.estimator import Estimate
 from safegym_cbf.learning.knode import KNODE
 from safegym_cbf.learning.network import FORGETTING, NetworkState, allocate_network
 from safegym_cbf.learning.queue import QueueState, allocate_queue
-from safegym_cbf.model.constraints import ConstraintSet, ModelState
-from safegym_cbf.safety.margin import MarginState, allocate_margin, restart_margin
+from safegym_cbf.model.constraints import ConstraintSet, ConstraintState
+from safegym_cbf.model.dynamics import Dynamics, allocate_dynamics
+from safegym_cbf.safety.margin.state import MarginState, allocate_margin
 from safegym_cbf.safety.method import Method
 from safegym_cbf.safety.qp.projection import ProjectionState, allocate_projection
 
-# A range of actions this wide is a placeholder for no bounds.
-UNBOUNDED = 1e6
-
 
 class Workspace(NamedTuple):
-    """The parts' states, and a few arrays that pass between them."""
+    """The parts' states, and the few arrays that pass between them."""
 
-    dt: float
-    rounding: float  # relative error of the cast to the action space's type
+    dt: float  # the control period [s]
+    rounding: float  # the relative error of the cast to the action space's type
     has_residual: int
-    model: ModelState
+    dynamics: Dynamics
+    constraints: ConstraintState
+    authority: Authority
+    step: Measurement
     network: NetworkState
+    estimate: Estimate
     queue: QueueState
     screen: ScreenState
     observer: ObserverState
@@ -41,13 +45,27 @@ class Workspace(NamedTuple):
     identifier: IdentifierState
     margin: MarginState
     projection: ProjectionState
-    authority: Vector  # half the range of each input; if unbounded, a recent peak
-    clock: Vector  # each plant's time when it was last certified
-    midpoints: Cube  # each plant's last two mid-step states
-    estimate: Vector  # a Python estimator's residual at the state being certified
-    spread: Matrix  # and its uncertainty: the residual is estimate + spread · e, with ‖e‖ ≤ 1
-    point: Vector
-    residual: Vector
+    clock: Vector  # the time of the last state seen (plant) [s]
+    predicted: Vector  # the state, past the actuator, that the constraints are for (state) [x]
+    jet: Vector  # the whole estimated residual there [x/s], then its derivatives (entry)
+
+    def restart(self, plants: np.ndarray) -> None:
+        """Begin a new episode for some plants: only what was learned survives."""
+        parts = self.queue, self.screen, self.observer, self.actuator, self.identifier, self.margin
+        for part in parts:
+            part.restart(plants)
+
+    def learned(self) -> dict[str, np.ndarray | tuple[np.ndarray, ...]]:
+        """The arrays, other than the network and the queue, that carry over between episodes."""
+        parts = self.observer.trust, self.screen, self.actuator, self.identifier, self.margin
+        return {name: arrays for part in parts for name, arrays in part.learned().items()}
+
+    def relinked(self, constraints: ConstraintSet) -> "Workspace":
+        """The same state with this process's machine code, for a copy that was unpickled."""
+        return self._replace(
+            dynamics=self.dynamics._replace(rates=constraints.system.native_rates()),
+            constraints=constraints.allocate(),
+        )
 
 
 def allocate_workspace(
@@ -59,59 +77,32 @@ def allocate_workspace(
     width: int,
 ) -> Workspace:
     """A workspace that has learned nothing. `space` holds the action's bounds in two rows."""
-    system = constraints.system
+    system, slowest_gain = constraints.system, constraints.slowest_gain
     n, m = system.n_states, system.n_inputs
     low, high = space.astype(float)
-    actuator = method.actuator or Actuator(gain=1.0, lag=0.0, delay=0.0)
-    identifier = allocate_identifier(actuator, plants, system, dt, 1 / constraints.slowest_gain)
-    first_guess = np.array([actuator.gain or 1.0, identifier.lags[0] * dt, identifier.delays[0]])
-    history = identifier.lagged.shape[1] if method.actuator else 1
+    identifier = allocate_identifier(method.actuator, plants, system, dt, 1 / slowest_gain)
+    history, guess = identifier.history, identifier.first_guess(dt)
     knode = method.learner if isinstance(method.learner, KNODE) else None
     capacity = knode.capacity(dt, plants) if knode else 0
+    longest_delay = int(identifier.window.delays.max())
     return Workspace(
         dt=dt,
         rounding=float(np.finfo(space.dtype).eps) if space.dtype != np.float64 else 0.0,
         has_residual=int(method.has_residual),
-        model=constraints.allocate(),
+        dynamics=allocate_dynamics(system),
+        constraints=constraints.allocate(),
+        authority=allocate_authority(low, high),
+        step=allocate_measurement(n),
         network=allocate_network(constraints.program.jet, n, width * len(FORGETTING)),
+        estimate=Estimate(np.zeros(n), np.zeros((n, n if method.learner and not knode else 0))),
         queue=allocate_queue(system, plants, capacity, knode.stride if knode else 1),
         screen=allocate_screen(plants, n),
-        observer=allocate_observer(method.observer, plants, n, constraints.slowest_gain * dt),
-        actuator=allocate_actuator(method.actuator is not None, plants, n, m, history, first_guess),
+        observer=allocate_observer(method.observer, plants, n, slowest_gain, dt),
+        actuator=allocate_actuator(method.actuator is not None, plants, (n, m), history, guess, dt),
         identifier=identifier,
-        margin=allocate_margin(method.margin, constraints, plants, int(identifier.delays.max())),
+        margin=allocate_margin(method.margin, constraints, plants, longest_delay),
         projection=allocate_projection(low, high, len(constraints.kinds)),
-        authority=np.where(high - low < UNBOUNDED, (high - low) / 2, 0.0),
         clock=np.zeros(plants),
-        midpoints=np.full((plants, 2, n), np.nan),
-        estimate=np.zeros(n),
-        spread=np.zeros((n, n if method.learner and not knode else 0)),
-        point=np.zeros(n),
-        residual=np.zeros(n),
+        predicted=np.zeros(n),
+        jet=np.zeros(len(constraints.program.jet)),
     )
-
-
-def restart_plants(workspace: Workspace, plants: np.ndarray) -> None:
-    """Begin a new episode for some plants: only what was learned survives."""
-    restart_observer(workspace.observer, plants)
-    restart_actuator(workspace.actuator, plants)
-    restart_margin(workspace.margin, plants)
-    workspace.queue.partial_steps[plants] = 0
-    workspace.identifier.due[plants] = 0
-    workspace.screen.last[plants] = workspace.screen.last_response[plants] = 0
-    workspace.screen.rejected[plants] = 0
-    workspace.midpoints[plants] = workspace.screen.last_end[plants] = np.nan
-
-
-def calibration(workspace: Workspace) -> dict[str, np.ndarray]:
-    """The arrays, other than the network, that carry over from one episode to the next."""
-    return {
-        "trust": workspace.observer.trust,
-        "trust_evidence": workspace.observer.evidence,
-        "noise": workspace.screen.jump_variance,
-        "noise_samples": workspace.screen.samples,
-        "actuator": workspace.actuator.estimate,
-        "actuator_evidence": workspace.identifier.evidence,
-        "margin": workspace.margin.records,
-        "margin_settled": workspace.margin.settled,
-    }

@@ -6,6 +6,7 @@ import shutil
 import gymnasium as gym
 import numpy as np
 import pytest
+import safetensors.numpy
 import torch
 from plants import FIXTURES, TIME_VARYING
 from stable_baselines3 import PPO
@@ -143,6 +144,15 @@ def test_a_version_1_checkpoint_opens_and_resumes(tmp_path):
     result = train("CrazyflieSim-v0", steps=saved["steps"] + 1, output=tmp_path, progress=False)
     assert result.steps == saved["steps"] + 1024
     assert result.curve.read_text().count("\n") > len(saved["curve"])
+
+
+def test_the_filter_of_a_version_1_checkpoint_opens_whole(tmp_path):
+    released = Checkpoint.load(FIXTURES / "checkpoint_v1.zip").extract_filter(tmp_path)
+    stored = safetensors.numpy.load_file(released)
+    certifier = SafetyFilter(gym.make("CrazyflieSim-v0"), model=released).certifier
+    certifier.forget(len(stored["state.actuator"]))
+    certifier.save(tmp_path / "again")
+    np.testing.assert_equal(safetensors.numpy.load_file(tmp_path / "again"), stored)
 
 
 def test_a_truncated_checkpoint_is_named(tmp_path):

@@ -23,7 +23,7 @@ from safegym_cbf.evaluation import rollout
 from safegym_cbf.learning import fast_training
 from safegym_cbf.learning.network import Network, blend
 from safegym_cbf.learning.ode_training import prediction_error
-from safegym_cbf.learning.queue import Transitions, as_transitions, queued_rows
+from safegym_cbf.learning.queue import Transitions
 from safegym_cbf.learning.rounds import train_round
 
 PENDULUM = ControlAffine(lambda x: [x[1], -sympy.sin(x[0])], lambda x: [[0], [1]], 2)
@@ -107,7 +107,7 @@ def test_the_queue_holds_ten_seconds_of_applied_actions_and_no_reset():
         for seed in (0, None, None)
         for info in drive(env, PIDTracker(env), 400, seed)
     ]
-    data = as_transitions(queued_rows(env.certifier._memory.workspace.queue), 6)
+    data = env.certifier._memory.workspace.queue.content()
     assert data.action == pytest.approx(np.array(applied[-1000:]))
     assert np.abs(data.end - data.start).max() < 0.2
 

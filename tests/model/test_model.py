@@ -17,7 +17,7 @@ from safegym_cbf import (
     SpeedLimit,
     Sphere,
 )  # fmt: skip
-from safegym_cbf.model.native import compile_functions
+from safegym_cbf.compiled.cache import c_function
 
 
 def certifier_for(*barriers, system=None, **options):
@@ -101,7 +101,7 @@ def test_a_ball_that_flies_at_the_robot_is_dodged(sensor):
     sense = SENSORS[sensor]
     ball = Sphere(sense(0) if sense else lambda t: shuttle(t, sympy), 0.9, name="ball")
     certifier, x, closest = certifier_for(ball, method="robust"), np.zeros(6), np.inf
-    compiled = compile_functions.cache_info().misses
+    compiled = c_function.cache_info().misses
     for step in range(1500):
         if sense:
             certifier.set_parameters("ball", center=sense(step))
@@ -112,7 +112,7 @@ def test_a_ball_that_flies_at_the_robot_is_dodged(sensor):
         certifier.observe(before, action, x)
         closest = min(closest, np.linalg.norm(x[:3] - shuttle((step + 1) / 100, np)) - 0.9)
     assert 0 < closest < 0.4
-    assert compile_functions.cache_info().misses == compiled
+    assert c_function.cache_info().misses == compiled
 
 
 def test_motion_expires_even_if_nothing_is_observed():

@@ -137,7 +137,7 @@ def mean_trust(field):
     certifier, trusts = Puck().certifier(), []
 
     def watch(step, reading):
-        trusts.append(certifier._memory.workspace.observer.trust[2:].mean())
+        trusts.append(certifier._memory.workspace.observer.trust.share[2:].mean())
         return reading
 
     Puck(field, duration=35).run(certifier, tamper=watch)

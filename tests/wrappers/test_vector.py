@@ -7,7 +7,6 @@ from gymnasium.vector import AutoresetMode
 from plants import TIME_VARYING, Puck, coast
 
 from safegym_cbf import Barrier, ControlAffine, SafetyFilter, VectorSafetyFilter
-from safegym_cbf.learning.queue import as_transitions, queued_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::safegym_cbf.SafetyWarning")
 SETTINGS = {"max_episode_steps": 120, "noise": 0.01, "lag": 0.02, "delay": 0.01}
@@ -84,7 +83,7 @@ def test_no_transition_spans_a_reset_in_anyones_environment(kind, mode):
         method="node",
     )
     moves = sum(result[4]["_safety"].sum() for result in play(env, mode, 40))
-    data = as_transitions(queued_rows(env.certifier._memory.workspace.queue), 1)
+    data = env.certifier._memory.workspace.queue.content()
     assert len(data.dt) == moves == (105 if mode == AutoresetMode.NEXT_STEP else 120)
     assert np.abs(data.residual).max() < 1e-4  # the model is exact, so any error is a false step
 

@@ -19,26 +19,26 @@ from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 SOLVED, RELAXED, UNSOLVED = 0, 1, 2
 TOLERANCE = 1e-10  # relative to the size of a constraint's terms
 _ALL_MET, _DEGENERATE = -1, -2
-_DEPENDENT = 1e-9
-_HUGE_WISH = 1e13
+_DEPENDENT = 1e-9  # a unit normal with less than this that is new adds no direction
+_HUGE_WISH = 1e13  # beyond it, the bounds would be lost in the rounding of the wish
 
 
 class ProjectionState(NamedTuple):
-    """The problem (`normals` is A, `offsets` is b), its answer `action`, and room to work."""
+    """The problem, its answer, and room to work. A slot holds one active constraint."""
 
-    low: Vector
-    high: Vector
-    normals: Matrix
-    offsets: Vector
-    wish: Vector
-    action: Vector
-    active: Indices  # constraint numbers; the bounds follow the rows of A
-    active_normals: Matrix  # of unit length; the candidate is in the row after the last
-    active_levels: Vector
-    multipliers: Vector
-    basis: Matrix  # orthonormal rows, with active_normals = factor · basis
-    factor: Matrix
-    work: Vector
+    low: Vector  # (input) [u]
+    high: Vector  # (input) [u]
+    normals: Matrix  # A (row, input)
+    offsets: Vector  # b (row)
+    wish: Vector  # (input) [u]
+    action: Vector  # the answer (input) [u]
+    active: Indices  # the row in each slot, the bounds following A; then the candidate (slot)
+    active_normals: Matrix  # of unit length (slot, input)
+    active_levels: Vector  # what normal · u must reach (slot) [u]
+    multipliers: Vector  # (slot) [u]
+    basis: Matrix  # orthonormal rows (slot, input)
+    factor: Matrix  # active_normals = factor · basis (slot, slot)
+    shares: Vector  # the candidate's normal in terms of the active ones (slot)
 
 
 def allocate_projection(low: np.ndarray, high: np.ndarray, rows: int) -> ProjectionState:
@@ -57,7 +57,7 @@ def allocate_projection(low: np.ndarray, high: np.ndarray, rows: int) -> Project
         multipliers=np.zeros(m + 1),
         basis=np.zeros((m + 1, m)),
         factor=np.zeros((m + 1, m + 1)),
-        work=np.zeros(m + 1),
+        shares=np.zeros(m + 1),
     )
 
 
@@ -83,6 +83,20 @@ def set_wish(qp: ProjectionState, wish: Vector) -> None:
         if largest > _HUGE_WISH:
             size = max(size / (largest * (1.0 / _HUGE_WISH)), min(size, 1e-5 * _HUGE_WISH))
         qp.wish[j] = math.copysign(size, wish[j])
+
+
+@kernel
+def allow_for_rounding(qp: ProjectionState, rounding: float) -> bool:
+    """Tighten by what a cast of the answer may lose; say whether the answer must then change."""
+    must_change = False
+    for row in range(qp.offsets.size):
+        slack, size = qp.offsets[row], 0.0
+        for j in range(qp.low.size):
+            slack += qp.normals[row, j] * qp.action[j]
+            size += abs(qp.normals[row, j] * qp.action[j])
+        qp.offsets[row] -= 2.0 * rounding * size
+        must_change |= slack < rounding * size
+    return must_change
 
 
 @kernel
@@ -196,8 +210,8 @@ def _admit(qp: ProjectionState, size: int) -> tuple[int, float]:
         for i in range(size - 1, -1, -1):
             share = qp.factor[size, i]
             for k in range(i + 1, size):
-                share -= qp.factor[k, i] * qp.work[k]
-            share = qp.work[i] = share / qp.factor[i, i]
+                share -= qp.factor[k, i] * qp.shares[k]
+            share = qp.shares[i] = share / qp.factor[i, i]
             soft -= share if qp.active[i] < rows else 0.0
             if share > 1e-13 and qp.multipliers[i] < step * share:
                 step, blocking = qp.multipliers[i] / share, i
@@ -210,7 +224,7 @@ def _admit(qp: ProjectionState, size: int) -> tuple[int, float]:
         elif blocking < 0:
             return -1, _shortfall(qp, size) / soft
         for i in range(size):
-            qp.multipliers[i] = max(qp.multipliers[i] - step * qp.work[i], 0.0)
+            qp.multipliers[i] = max(qp.multipliers[i] - step * qp.shares[i], 0.0)
         qp.multipliers[size] += step
         if blocking < 0:
             _settle(qp, size + 1)

@@ -1,0 +1,77 @@
+"""What compiled code needs of a nominal model, wherever its equations come from."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from safegym_cbf.compiled.jit import call, kernel
+from safegym_cbf.compiled.packing import Matrix, Vector
+
+
+class Native(NamedTuple):
+    """A C function, and the word that it takes as its first argument."""
+
+    address: int
+    context: int  # for a simulator, a pointer to its model and data
+
+
+class Model(Protocol):
+    """The model ẋ = f(x) + g(x) u. Its C functions must stay valid for as long as it lives."""
+
+    n_states: int
+    n_inputs: int
+    name: str
+
+    @property
+    def equations(self) -> str:
+        """Text that is the same for two models exactly if a residual of one fits the other."""
+
+    def rate(self, x: Any, u: Any) -> np.ndarray:
+        """f(x) + g(x) u; leading axes are a batch."""
+
+    def native_rates(self) -> Native:
+        """`rates(context, x, f, g)`, which fills f and, row by row, g."""
+
+    def native_step(self) -> Native:
+        """`step(context, x, u, push, dt, end)`, which follows f + g u + push for `dt` seconds.
+
+        `end` may be `x` itself.
+        """
+
+
+class Dynamics(NamedTuple):
+    """f and g at the state that was evaluated last."""
+
+    rates: Native
+    drift: Vector  # f (state) [x/s]
+    input_matrix: Matrix  # g (state, input) [x/s per u]
+
+
+def allocate_dynamics(model: Model) -> Dynamics:
+    """Compile f and g, and make room for them."""
+    n, m = model.n_states, model.n_inputs
+    return Dynamics(model.native_rates(), np.zeros(n), np.zeros((n, m)))
+
+
+@kernel
+def evaluate_dynamics(dynamics: Dynamics, x: Vector) -> None:
+    """Evaluate f and g at `x`."""
+    call(dynamics.rates.address, (dynamics.rates.context, x, dynamics.drift, dynamics.input_matrix))
+
+
+@kernel
+def input_effect(dynamics: Dynamics, row: int, u: Vector) -> float:
+    """One row of g u."""
+    total = 0.0
+    for j in range(u.size):
+        total += dynamics.input_matrix[row, j] * u[j]
+    return total
+
+
+@kernel
+def input_reach(dynamics: Dynamics, row: int, strength: Vector) -> float:
+    """Σⱼ |gᵢⱼ| strengthⱼ: the most that inputs within ±`strength` add to one row of ẋ."""
+    total = 0.0
+    for j in range(strength.size):
+        total += abs(dynamics.input_matrix[row, j]) * strength[j]
+    return total

@@ -1,0 +1,154 @@
+"""Scoring the filter's promises, and tightening the constraints by the result.
+
+The score is the distance from the promised h to the measured one, |h − promised| / ‖∇h‖, so it
+holds every error at once: disturbance, noise, lag, the hold between samples. If ψᵣ ≥ Πγ ‖∇h‖ q,
+then h stays non-negative for as long as the score stays below q.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from safegym_cbf.compiled.jit import kernel
+from safegym_cbf.compiled.packing import Indices, Matrix, Vector
+from safegym_cbf.estimation.actuator import ActuatorState
+from safegym_cbf.estimation.authority import Authority
+from safegym_cbf.model.constraints import ConstraintSet, ConstraintState, gain_product
+from safegym_cbf.safety.margin.allowances import (
+    START_HORIZONS,
+    SUDDEN_SHARE,
+    combined,
+    seen_allowance,
+    start_allowance,
+    unseen_allowance,
+)
+from safegym_cbf.safety.margin.promise import (
+    Promise,
+    advance_promise,
+    allocate_promise,
+    break_promise,
+)
+from safegym_cbf.safety.margin.pushes import braking_push, return_push
+from safegym_cbf.safety.margin.quantile import Quantile, allocate_quantile, follow_score
+from safegym_cbf.safety.margin.settings import Margin
+
+# The first errors are those of parts that had not converged, and the start allowance covers
+# them. For this share of the start-up they are therefore forgotten as fast as they fade from h.
+_SETTLING_SHARE = 0.6
+_FADING_HORIZONS = 2.0  # of 1 / γ: how long an error stays in h
+
+
+class MarginState(NamedTuple):
+    """Each plant's record of errors, and the margins of the state certified last."""
+
+    enabled: int
+    sudden_push: float  # `max_disturbance` [u]; negative for the default
+    horizon: float  # 1 / the slowest gain [s]
+    promise: Promise
+    quantile: Quantile  # of each constraint's score [x]
+    steepness: Matrix  # a fading peak of ‖∇h‖ (plant, constraint) [h/x]
+    experience: Vector  # the time observed (plant) [s]
+    is_settled: Indices  # whether the scores come from parts that have converged (plant)
+    room: Vector  # the largest h / ‖∇h‖ seen (plant) [x]
+    firm: Vector  # the margin (constraint) [ψᵣ]
+    extra: Vector  # a further push, which is dropped if it cannot be had (constraint) [ψᵣ]
+
+    def restart(self, plants: np.ndarray) -> None:
+        """Drop the promises made so far, keeping the calibration."""
+        self.promise.restart(plants)
+
+    def excuse_jump(self) -> None:
+        """Keep a barrier's jump from counting as an error of the filter's."""
+        self.promise.is_anchored[:] = 0
+
+    def learned(self) -> dict[str, np.ndarray | tuple[np.ndarray, ...]]:
+        """What carries over between episodes, by its name in a model file."""
+        _, level, *scores = self.quantile
+        records = (level, self.steepness, self.promise.h, *scores)
+        return {"margin": records, "margin_settled": self.is_settled}
+
+
+def allocate_margin(
+    margin: Margin | None, constraints: ConstraintSet, plants: int, longest_delay: int
+) -> MarginState:
+    """A margin that has seen no error yet."""
+    count, settings = len(constraints.kinds), margin or Margin()
+    shape = (plants, count if margin else 0)
+    return MarginState(
+        enabled=int(margin is not None),
+        sudden_push=-1.0 if settings.max_disturbance is None else float(settings.max_disturbance),
+        horizon=1 / constraints.slowest_gain,
+        promise=allocate_promise(constraints, shape, longest_delay),
+        quantile=allocate_quantile(settings.risk, shape),
+        steepness=np.zeros(shape),
+        experience=np.zeros(plants),
+        is_settled=np.zeros(plants, np.int64),
+        room=np.zeros(plants),
+        firm=np.zeros(count),
+        extra=np.zeros(count),
+    )
+
+
+@kernel
+def _widest_room(state: MarginState, constraints: ConstraintState, plant: int) -> float:
+    room = state.room[plant]
+    for row in range(constraints.h.size):
+        if constraints.steepness[row] > 0.0:
+            room = max(room, constraints.h[row] / constraints.steepness[row])
+    return room
+
+
+@kernel
+def tighten(
+    state: MarginState,
+    constraints: ConstraintState,
+    authority: Authority,
+    plant: int,
+    reaction: float,
+    dt: float,
+) -> None:
+    """Fill `state.firm` and `state.extra`, for a reaction time of `reaction` seconds."""
+    progress = state.experience[plant] / (START_HORIZONS * state.horizon)
+    room = _widest_room(state, constraints, plant)
+    for row in range(constraints.h.size):
+        length, reach = 0.0, 0.0
+        for j in range(authority.strength.size):
+            length += constraints.normals[row, j] ** 2
+            reach += (constraints.normals[row, j] * authority.strength[j]) ** 2
+        length, reach = math.sqrt(length), math.sqrt(reach)
+        per_distance = gain_product(constraints, row) * constraints.steepness[row]
+        push = state.sudden_push * length if state.sudden_push >= 0.0 else SUDDEN_SHARE * reach
+        firm = state.firm[row] = combined(
+            seen_allowance(state.quantile.level[plant, row], per_distance),
+            unseen_allowance(constraints, row, push, reaction, dt),
+        ) + start_allowance(progress, reach, room, per_distance)
+        state.extra[row] = max(
+            return_push(constraints, row, firm, reach, reaction, dt),
+            braking_push(constraints, authority, row),
+        )
+
+
+@kernel
+def calibrate(
+    state: MarginState, constraints: ConstraintState, actuator: ActuatorState, plant: int, dt: float
+) -> None:
+    """Advance the promises by the last command, and score them against `constraints.h`."""
+    advance_promise(state.promise, constraints, actuator, plant, dt)
+    state.experience[plant] += dt
+    if state.experience[plant] >= _SETTLING_SHARE * START_HORIZONS * state.horizon:
+        state.is_settled[plant] = 1
+    fading = 1.0 - dt / (_FADING_HORIZONS * state.horizon)
+    shrink = state.quantile.shrink if state.is_settled[plant] else fading
+    for row in range(constraints.h.size):
+        h, steepness = constraints.h[row], constraints.steepness[row]
+        # The error built up over the last horizon, when h may have been steeper than now.
+        held = max(steepness, state.steepness[plant, row] * fading)
+        score = abs(h - state.promise.h[plant, row]) / (held + 1e-300)
+        if not score < 1e100:
+            break_promise(state.promise, plant)
+            continue
+        state.steepness[plant, row] = held
+        if steepness > 0.0:
+            state.room[plant] = max(state.room[plant], h / steepness)
+        follow_score(state.quantile, plant, row, score, shrink)
