@@ -7,6 +7,10 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 COMPILE := $(BIN)/python -c "import gymnasium, safegym_cbf; \
 	safegym_cbf.SafetyFilter(gymnasium.make('CircleObstacle-Nominal-v0'))"
 
+# The look-ahead has kernels of its own, so the other core compiles those meanwhile.
+COMPILE_LOOKAHEAD := $(BIN)/python -c "from safegym_cbf.safety.lookahead import engine; \
+	engine.compile_planner()"
+
 .PHONY: demo test test-slow lint constraints
 
 demo: $(VENV)/.core
@@ -14,7 +18,7 @@ demo: $(VENV)/.core
 
 # The flight tests run in real time, so they get the machine to themselves. They mostly wait.
 test: $(VENV)/.test
-	$(COMPILE)
+	$(COMPILE_LOOKAHEAD) & $(COMPILE) && wait $$!
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal --ignore tests/crazyflie/test_flight.py
 	$(BIN)/python -m pytest --numprocesses 4 --dist worksteal tests/crazyflie/test_flight.py
 

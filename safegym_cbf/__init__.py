@@ -25,6 +25,7 @@ __all__ = [  # noqa: F405
     "HoldAction",
     "InfeasibleError",
     "InvalidInputError",
+    "Lookahead",
     "Margin",
     "Method",
     "MissingExtraError",

@@ -20,6 +20,7 @@ from safegym_cbf.model.shapes import Cylinder, Fence, HalfSpace, SpeedLimit, Sph
 from safegym_cbf.model.systems import ControlAffine, DoubleIntegrator
 from safegym_cbf.safety.certificate import Certificate
 from safegym_cbf.safety.certifier import Certifier
+from safegym_cbf.safety.lookahead.settings import Lookahead
 from safegym_cbf.safety.margin.settings import Margin
 from safegym_cbf.safety.method import Method
 from safegym_cbf.wrappers.hold_action import HoldAction

@@ -29,6 +29,17 @@ def coast(x, acceleration, dt=0.01):
     )
 
 
+def loop(certifier, x, policy, steps, step=coast):
+    """The states, start included, and the certificates of a run with exact measurements."""
+    states, certificates = [x], []
+    for count in range(steps):
+        certificates.append(certifier.certify(x, policy(x), count * certifier.dt))
+        states.append(step(x, certificates[-1].action))
+        certifier.observe(x, certificates[-1].action, states[-1])
+        x = states[-1]
+    return np.array(states), certificates
+
+
 def calm(t, p, v):
     return np.zeros(2)
 

@@ -6,26 +6,65 @@ from typing import Any, TypeVar
 import numba
 from llvmlite import ir
 from numba import types
-from numba.core import compiler, compiler_machinery, lowering, typed_passes
+from numba.core import codegen, compiler, compiler_machinery, lowering, typed_passes
 from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+def _never_negative(signature: Any) -> Any:
+    """The signature of an indexing, with no test at run time for counting from the end."""
+    array, index, *value = signature.args
+    if isinstance(array, types.Array) and index == types.int64:
+        index = types.uint64
+    elif isinstance(array, types.Array) and getattr(index, "dtype", None) == types.int64:
+        index = types.UniTuple(types.uint64, index.count)
+    return signature.replace(args=(array, index, *value))
 
 
 class _CompactLower(lowering.Lower):
     def setup_function(self, description: Any) -> None:
         super().setup_function(description)
         self.function.attributes.add("optsize")
+        if not self.flags.forceinline:
+            self.function.attributes.add("noinline")
+
+    def lower_getitem(self, result: Any, expr: Any, array: Any, index: Any, signature: Any) -> Any:
+        return super().lower_getitem(result, expr, array, index, _never_negative(signature))
+
+    def lower_setitem(self, array: Any, index: Any, value: Any, signature: Any) -> Any:
+        return super().lower_setitem(array, index, value, _never_negative(signature))
+
+
+class _DeferredLibrary(codegen.JITCodeLibrary):
+    """A function that is optimised and made into machine code only as part of an entry point.
+
+    Numba would do both for every function, each time with all that it calls.
+    """
+
+    def _optimize_final_module(self) -> None:
+        self._shared_module = self._final_module.clone()
+        for function in self._shared_module.functions:
+            if not function.is_declaration and function.linkage.name == "external":
+                function.linkage = "linkonce_odr"
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"
 
 
 @compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
 class _CompactLowering(typed_passes.BaseNativeLowering):
     _name = "safegym_cbf_compact_lowering"
     lowering_class = _CompactLower
+
+    def run_pass(self, state: Any) -> bool:
+        if state.flags.no_cpython_wrapper:
+            state.library = _DeferredLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
+        return bool(super().run_pass(state))
 
 
 class _CompactPipeline(compiler.CompilerBase):
@@ -42,14 +81,34 @@ class _CompactPipeline(compiler.CompilerBase):
         return [pipeline]
 
 
+def _internal(function: Any, **options: Any) -> Any:
+    dispatcher = numba.njit(**_OPTIONS, **_INTERNAL, **options)(function)
+    resolve = dispatcher.get_call_template
+    # Numba would compile the function again for each constant that it is called with.
+    dispatcher.get_call_template = lambda given, named: resolve(
+        tuple(map(types.unliteral, given)), named
+    )
+    return dispatcher
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that only other compiled functions call."""
-    return numba.njit(pipeline_class=_CompactPipeline, **_OPTIONS, **_INTERNAL)(function)
+    return _internal(function, pipeline_class=_CompactPipeline, forceinline=True)
 
 
 def wide_kernel(function: Function) -> Function:
     """Like `kernel`, for a function whose loops are long enough to vectorise."""
-    return numba.njit(**_OPTIONS, **_INTERNAL)(function)
+    return _internal(function, forceinline=True)
+
+
+def routine(function: Function) -> Function:
+    """Like `kernel`, for a large function with several callers, which is not copied into each."""
+    return _internal(function, pipeline_class=_CompactPipeline, forceinline=False)
+
+
+def wide_routine(function: Function) -> Function:
+    """A `routine` whose loops are long enough to vectorise."""
+    return _internal(function, forceinline=False)
 
 
 def entry_point(function: Callable[..., Any], *argument_types: Any) -> Callable[..., Any]:

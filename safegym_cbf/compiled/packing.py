@@ -22,7 +22,9 @@ from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, mod
 Vector = Annotated[np.ndarray, "float64", 1]
 Matrix = Annotated[np.ndarray, "float64", 2]
 Cube = Annotated[np.ndarray, "float64", 3]
+Tesseract = Annotated[np.ndarray, "float64", 4]
 Indices = Annotated[np.ndarray, "int64", 1]
+IndexTable = Annotated[np.ndarray, "int64", 2]
 
 PACKED = types.int64[::1]
 _WORD = ir.IntType(64)

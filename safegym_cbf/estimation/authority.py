@@ -5,36 +5,77 @@ from typing import NamedTuple
 import numpy as np
 
 from safegym_cbf.compiled.jit import kernel
-from safegym_cbf.compiled.packing import Matrix, Vector
+from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 
 UNBOUNDED = 1e6  # a range of actions this wide is a placeholder for no bounds
 # Without bounds the strength is a peak of what was used. It fades over a thousand steps, and
 # rises by at most a fifth a step, so that one wild action does not set it.
 _FADE, _FASTEST_RISE = 0.999, 1.2
+# After a wild measurement such an input rises to at most this many times its recent size. Answered
+# in full, the measurement would fling the plant, and the margin would learn from the flight.
+_DOUBTFUL_RISE = 3.0
 
 
 class Authority(NamedTuple):
-    """Shared by all plants."""
+    """All plants have the same bounds and strength."""
 
     low: Vector  # (input) [u]
     high: Vector  # (input) [u]
     strength: Vector  # half the range; if that is unbounded, a recent peak (input) [u]
+    is_followed: Indices  # whether it is such a peak (input)
+    wished: Matrix  # the size of the last wish; infinite before the first (plant, input) [u]
+
+    def fix_strength(self, strength: np.ndarray) -> None:
+        """Give the inputs a strength that is known, in place of the peaks."""
+        self.strength[:], self.is_followed[:] = strength, 0
 
 
-def allocate_authority(low: np.ndarray, high: np.ndarray) -> Authority:
+def allocate_authority(low: np.ndarray, high: np.ndarray, plants: int) -> Authority:
     """An unbounded input has no strength until it is used."""
-    return Authority(low, high, np.where(high - low < UNBOUNDED, (high - low) / 2, 0.0))
+    is_open = high - low >= UNBOUNDED
+    return Authority(
+        low,
+        high,
+        np.where(is_open, 0.0, (high - low) / 2),
+        is_open.astype(np.int64),
+        np.full((plants, len(low)), np.inf),
+    )
 
 
 @kernel
-def follow_strength(authority: Authority, u: Vector) -> None:
-    """Update the strength of the unbounded inputs from an action that was applied."""
+def note_wish(authority: Authority, plant: int, wish: Vector) -> None:
+    """Keep what the policy asked for."""
+    for j in range(wish.size):
+        authority.wished[plant, j] = abs(wish[j])
+
+
+@kernel
+def follow_strength(authority: Authority, plant: int, u: Vector) -> None:
+    """Update the strength of the unbounded inputs from an action that was applied.
+
+    Only as much counts as the policy asked for. The filter's own reaction would widen the margin,
+    and so call for a stronger reaction.
+    """
     for j in range(u.size):
-        if authority.high[j] - authority.low[j] >= UNBOUNDED:
-            old, used = authority.strength[j], abs(u[j])
+        if authority.is_followed[j]:
+            old, used = authority.strength[j], min(abs(u[j]), authority.wished[plant, j])
             authority.strength[j] = max(
                 _FADE * old, min(used, _FASTEST_RISE * old) if old else used
             )
+
+
+@kernel
+def restrain(authority: Authority, plant: int, last: Vector, action: Vector) -> bool:
+    """Bound the unbounded inputs, for a state that is in doubt; say whether that changed them."""
+    changed = False
+    for j in range(action.size):
+        limit = _DOUBTFUL_RISE * max(
+            authority.strength[j], authority.wished[plant, j], abs(last[j])
+        )
+        bounded = min(max(action[j], -limit, authority.low[j]), max(limit, authority.low[j]))
+        if authority.is_followed[j] and bounded != action[j]:
+            action[j], changed = min(bounded, authority.high[j]), True
+    return changed
 
 
 @kernel

@@ -145,6 +145,13 @@ def is_due(ident: IdentifierState, actuator: ActuatorState, plant: int) -> bool:
 
 
 @kernel
+def knows_timing(ident: IdentifierState, steps_seen: int) -> bool:
+    """Whether the lag and the delay were given, or a first window has been weighed."""
+    is_given = ident.window.lags.size == ident.window.delays.size == 1
+    return is_given or steps_seen > max(ident.hop, _RECENT) + 1
+
+
+@kernel
 def cautious_slowness(
     ident: IdentifierState, actuator: ActuatorState, plant: int, steps_seen: int
 ) -> float:

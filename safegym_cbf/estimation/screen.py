@@ -161,15 +161,24 @@ def accept(
 
 
 @kernel
+def is_in_doubt(screen: ScreenState, plant: int) -> bool:
+    """Whether the last step was wild."""
+    return screen.rejected[plant] > 0
+
+
+@kernel
 def blindness_of(
     screen: ScreenState, dynamics: Dynamics, plant: int, strength: Vector, dt: float
 ) -> float:
-    """maxᵢ σᵢ / reachᵢ [s]: how long a push as strong as the inputs hides in the noise."""
+    """maxⱼ minᵢ σᵢ / (|gᵢⱼ| Uⱼ) [s]: how long a push as strong as an input hides in the noise."""
     blindness = 0.0
-    for i in range(dynamics.drift.size):
-        reach = input_reach(dynamics, i, strength)
-        if reach > 0.0:
-            blindness = max(blindness, screen.noise[plant, i] / reach)
+    for j in range(strength.size):
+        soonest = math.inf
+        for i in range(dynamics.drift.size):
+            effect = abs(dynamics.input_matrix[i, j]) * strength[j]
+            if effect > 0.0:
+                soonest = min(soonest, screen.noise[plant, i] / effect)
+        blindness = max(blindness, soonest if soonest < math.inf else 0.0)
     return min(blindness, _LONGEST_BLINDNESS * dt)
 
 

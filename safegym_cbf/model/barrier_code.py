@@ -1,6 +1,6 @@
-"""The two C functions that evaluate a set of barriers, written out from SymPy.
+"""The C functions that evaluate a set of barriers, written out from SymPy.
 
-Both loop over the constraints, and fill the arrays of `ConstraintState` that they name. Barriers
+Each loops over the constraints, and fills the arrays of `ConstraintState` that it names. Barriers
 that differ only in their parameters and gains share one branch of the code, so the source does
 not grow with the number of obstacles. Time and parameters are taken `ahead` seconds on.
 """
@@ -32,17 +32,15 @@ _SHARED_ARGUMENTS = {
 
 @dataclass(frozen=True)
 class Program:
-    """Generated source, and the sizes of the arrays that it reads and writes."""
+    """Generated source, and the entries of the residual's jet that it reads."""
 
     values: str
     chains: str
     jet: tuple[JetEntry, ...]
-    max_degree: int
-    n_parameters: int
 
 
 def _read_parameters(used: sympy.Basic, n_parameters: int) -> Iterator[str]:
-    factors = ("", " * ahead", " * (0.5 * ahead * ahead)")
+    factors = ("", " * ahead", " * bend")
     for parameter in symbols_of(used, "p"):
         index, order = indices_of(parameter)
         terms = (f"{array}[row * {n_parameters} + {index}]" for array in _MOTION[order:])
@@ -61,14 +59,13 @@ def _entries(array: str, width: int, values: Sequence[sympy.Expr]) -> dict[str, 
     return {f"{array}[row * {width} + {index}]": value for index, value in enumerate(values)}
 
 
-def generate(system: ControlAffine, chains: Sequence[Chain]) -> Program:
+def generate(system: ControlAffine, chains: Sequence[Chain], n_parameters: int) -> Program:
     """Write the two functions; `chains[i]` becomes the branch for `kinds[row] == i`."""
     n, x = system.n_states, state_symbols(system.n_states)
     everything = sympy.Tuple(*(psi for chain in chains for psi in chain.psi))
     derivatives = [indices_of(symbol) for symbol in symbols_of(everything, "d")]
     jet = (*((row,) for row in range(n)), *(entry for entry in derivatives if len(entry) > 1))
     max_degree = max(chain.degree for chain in chains)
-    n_parameters = 1 + max((indices_of(p)[0] for p in symbols_of(everything, "p")), default=-1)
 
     def branch(outputs: Mapping[str, sympy.Expr]) -> list[str]:
         used = sympy.Tuple(*outputs.values())
@@ -98,24 +95,34 @@ def generate(system: ControlAffine, chains: Sequence[Chain]) -> Program:
         function(
             name,
             _SHARED_ARGUMENTS | dict.fromkeys(arrays, "reals"),
-            _for_each_row(n, [branch(outputs(chain)) for chain in chains]),
+            ["bend = 0.5 * ahead * ahead", *_for_each_row(n, [branch(outputs(c)) for c in chains])],
         )
         for name, arrays, outputs in (
             ("values", value_arrays, value_outputs),
             ("chains", chain_arrays, chain_outputs),
         )
     )
-    return Program(values, rows, jet, max_degree, n_parameters)
+    return Program(values, rows, jet)
 
 
 @cache
-def program_for(system: ControlAffine, kinds: tuple[Kind, ...], with_residual: bool) -> Program:
+def program_for(
+    system: ControlAffine, kinds: tuple[Kind, ...], n_parameters: int, with_residual: bool
+) -> Program:
     """The program for some kinds of barrier, from the disk if it was derived before."""
 
     def derive() -> dict[str, object]:
         chains = [derive_chain(system, *kind, with_residual) for kind in kinds]
-        return asdict(generate(system, chains))
+        return asdict(generate(system, chains, n_parameters))
 
     problem = sympy.srepr((system.drift, system.input_matrix, kinds, with_residual))
     fields = remembered(problem, derive)
     return Program(**fields | {"jet": tuple(map(tuple, fields["jet"]))})
+
+
+@cache
+def clearances_source(n_states: int, expressions: tuple[sympy.Expr, ...], n_parameters: int) -> str:
+    """A function for h alone. A parameter's acceleration counts `bend` [s²] times."""
+    branches = [[*_read_parameters(h, n_parameters), *assign({"h[row]": h})] for h in expressions]
+    arguments = _SHARED_ARGUMENTS | {"bend": "real", "h": "reals"}
+    return function("clearances", arguments, _for_each_row(n_states, branches))

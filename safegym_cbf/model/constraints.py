@@ -4,14 +4,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import sympy
 
 from safegym_cbf.compiled.cache import c_function
 from safegym_cbf.compiled.jit import call, kernel
 from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 from safegym_cbf.errors import InvalidInputError
-from safegym_cbf.model.barrier_code import Kind, program_for
+from safegym_cbf.model.barrier_code import Kind, Program, program_for
 from safegym_cbf.model.barriers import Barrier, Gains, checked_gains
-from safegym_cbf.model.chain import relative_degree
+from safegym_cbf.model.chain import indices_of, relative_degree, symbols_of
 from safegym_cbf.model.symbolic import TIME
 from safegym_cbf.model.systems import ControlAffine
 
@@ -46,9 +47,7 @@ class ConstraintState(NamedTuple):
 class ConstraintSet:
     """Derives and checks the constraints of `barriers` on `system`."""
 
-    def __init__(
-        self, system: ControlAffine, barriers: Sequence[Barrier], gains: Gains, with_residual: bool
-    ) -> None:
+    def __init__(self, system: ControlAffine, barriers: Sequence[Barrier], gains: Gains) -> None:
         self.system = system
         self.barriers = _checked_barriers(system, barriers)
         default_gains = checked_gains(gains) or (DEFAULT_GAIN,)
@@ -65,16 +64,22 @@ class ConstraintSet:
                 kind = kinds.setdefault((h, degree), len(kinds))
                 row_gains = _spread_gains(barrier.gains or default_gains, degree, barrier)
                 rows.append((owner, kind, row_gains))
-        self.program = program_for(system, tuple(kinds), with_residual)
-        self.depends_on_time = any(h.has(TIME) for h, _ in kinds)
+        self._kinds = tuple(kinds)
+        self.expressions = tuple(h for h, _ in kinds)  # one for each kind
+        used = symbols_of(sympy.Tuple(*self.expressions), "p")
+        self.n_parameters = 1 + max((indices_of(p)[0] for p in used), default=-1)
         self.owners = np.array([owner for owner, _, _ in rows])
         self.kinds = np.array([kind for _, kind, _ in rows], np.int64)
         self.degrees = np.array([len(row_gains) for _, _, row_gains in rows], np.int64)
+        self.is_timed = np.array([h.has(TIME) for h in self.expressions])[self.kinds]
+        self.depends_on_time = bool(self.is_timed.any())
+        own_gains = [gains is not None or barrier.gains is not None for barrier in self.barriers]
+        self.has_own_gains = np.array(own_gains)[self.owners]
         self.slowest_gain = min(min(row_gains) for _, _, row_gains in rows)
-        self.gains = np.zeros((len(rows), self.program.max_degree))
+        self.gains = np.zeros((len(rows), self.degrees.max()))
         for row, (_, _, row_gains) in zip(self.gains, rows, strict=True):
             row[: len(row_gains)] = row_gains
-        shape = len(rows), self.program.n_parameters
+        shape = len(rows), self.n_parameters
         self.parameters = Parameters(np.zeros(shape), np.zeros(shape), np.zeros(shape))
         for owner, barrier in enumerate(self.barriers):
             values = barrier.flat_parameters()
@@ -83,16 +88,37 @@ class ConstraintSet:
     def write_parameters(self, owner: int, motion: np.ndarray) -> None:
         """Set one barrier's parameters from rows of (value, rate, acceleration)."""
         # Parameters that no expression reads may have no column.
-        used, rows = motion[: self.program.n_parameters], self.owners == owner
+        used, rows = motion[: self.n_parameters], self.owners == owner
         for table, column in zip(self.parameters, used.T, strict=True):
             table[rows, : len(used)] = column
 
-    def allocate(self) -> ConstraintState:
-        """Compile the code, and make the arrays that it works in. `parameters` is shared."""
+    def watched_states(self) -> list[int]:
+        """The states that some h depends on."""
+        return _states_in(sympy.Tuple(*self.expressions))
+
+    def relevant_states(self) -> np.ndarray:
+        """For each state, whether some h depends on it, now or later through f and g."""
+        rows = self.system.drift.row_join(self.system.input_matrix)
+        found = self.watched_states()
+        for state in found:
+            found += [other for other in _states_in(rows.row(state)) if other not in found]
+        return np.isin(np.arange(self.system.n_states), found)
+
+    def idle_inputs(self) -> np.ndarray:
+        """For each input, whether it acts on none of the relevant states."""
+        rows = self.system.input_matrix[np.flatnonzero(self.relevant_states()).tolist(), :]
+        return np.array([all(entry == 0 for entry in rows.col(j)) for j in range(rows.cols)])
+
+    def program(self, with_residual: bool) -> Program:
+        """The source of the one-step constraints."""
+        return program_for(self.system, self._kinds, self.n_parameters, with_residual)
+
+    def allocate(self, program: Program | None) -> ConstraintState:
+        """Compile a program, if any, and make its arrays. `parameters` is shared."""
         count = len(self.kinds)
         return ConstraintState(
-            values_address=c_function(self.program.values).address,
-            chains_address=c_function(self.program.chains).address,
+            values_address=c_function(program.values).address if program else 0,
+            chains_address=c_function(program.chains).address if program else 0,
             kinds=self.kinds,
             degrees=self.degrees,
             gains=self.gains,
@@ -104,6 +130,10 @@ class ConstraintSet:
             normals=np.zeros((count, self.system.n_inputs)),
             gradients=np.zeros((count, self.system.n_states)),
         )
+
+
+def _states_in(expression: sympy.Basic) -> list[int]:
+    return [indices_of(symbol)[0] for symbol in symbols_of(expression, "x")]
 
 
 def _checked_barriers(system: ControlAffine, barriers: Sequence[Barrier]) -> tuple[Barrier, ...]:

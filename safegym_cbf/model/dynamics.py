@@ -75,3 +75,15 @@ def input_reach(dynamics: Dynamics, row: int, strength: Vector) -> float:
     for j in range(strength.size):
         total += abs(dynamics.input_matrix[row, j]) * strength[j]
     return total
+
+
+@kernel
+def input_error(
+    dynamics: Dynamics, row: int, u: Vector, relative: Vector, cross: Vector, strength: Vector
+) -> float:
+    """One row of Δg u, with Δgⱼ = relativeⱼ gⱼ + crossⱼ · the inputs' reach / strengthⱼ."""
+    reach, scaled, crossed = input_reach(dynamics, row, strength), 0.0, 0.0
+    for j in range(u.size if reach else 0):
+        scaled += relative[j] * dynamics.input_matrix[row, j] * u[j]
+        crossed += cross[j] * u[j] / strength[j] if strength[j] > 0.0 else 0.0
+    return scaled + crossed * reach

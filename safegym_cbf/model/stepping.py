@@ -4,41 +4,79 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safegym_cbf.compiled.jit import call, kernel
+from safegym_cbf.compiled.jit import call, kernel, routine
 from safegym_cbf.compiled.packing import Matrix, Vector
-from safegym_cbf.model.dynamics import Model, Native
+from safegym_cbf.model.dynamics import (
+    Dynamics,
+    Model,
+    Native,
+    allocate_dynamics,
+    evaluate_dynamics,
+    input_error,
+)
 
 # A forward difference balances truncation against rounding near the root of the machine's ε.
-_DIFFERENCE = 1e-7
+DIFFERENCE = 1e-7
 
 
 class Stepper(NamedTuple):
-    """A model's step, and room to difference it."""
+    """A model's step with an error of its g, and room to difference it."""
 
     step: Native
+    dynamics: Dynamics
+    relative_error: Matrix  # of g, as in `input_error` (state, input)
+    cross_error: Matrix  # (state, input)
+    whole_push: Vector  # the push with Δg u (state) [x/s]
     state_scale: Vector  # a usual size of each state, which sets its difference (state) [x]
-    input_scale: Vector  # the same for each input (input) [u]
+    input_scale: Vector  # the strength of each input (input) [u]
     nudged_state: Vector  # (state) [x]
     nudged_input: Vector  # (input) [u]
     nudged_end: Vector  # where those two lead (state) [x]
 
 
-def allocate_stepper(model: Model) -> Stepper:
-    """Compile the step. The scales start at one."""
+def allocate_stepper(model: Model, state_scale: np.ndarray, input_scale: np.ndarray) -> Stepper:
+    """Compile the step, with no error of g. The scales are shared."""
     n, m = model.n_states, model.n_inputs
     return Stepper(
-        model.native_step(), np.ones(n), np.ones(m), np.zeros(n), np.zeros(m), np.zeros(n)
+        step=model.native_step(),
+        dynamics=allocate_dynamics(model),
+        relative_error=np.zeros((n, m)),
+        cross_error=np.zeros((n, m)),
+        whole_push=np.zeros(n),
+        state_scale=state_scale,
+        input_scale=input_scale,
+        nudged_state=np.zeros(n),
+        nudged_input=np.zeros(m),
+        nudged_end=np.zeros(n),
     )
 
 
 @kernel
+def advance_nominal(stepper: Stepper, x: Vector, u: Vector, dt: float, parts: int) -> None:
+    """Move `x` by `dt` seconds of ẋ = f + g u, in `parts` steps."""
+    step, push = stepper.step, stepper.whole_push
+    for i in range(push.size):
+        push[i] = 0.0
+    for _ in range(parts):
+        call(step.address, (step.context, x, u, push, dt / parts, x))
+
+
+@routine
 def advance(
     stepper: Stepper, x: Vector, u: Vector, push: Vector, dt: float, parts: int, end: Vector
 ) -> None:
-    """Fill `end` with the state after `dt` seconds of ẋ = f + g u + push, in `parts` steps."""
-    step = stepper.step
+    """Fill `end` with the state after `dt` seconds of ẋ = f + (g + Δg) u + push.
+
+    That takes `parts` steps, over each of which Δg is held.
+    """
+    step, dynamics, whole = stepper.step, stepper.dynamics, stepper.whole_push
     for part in range(parts):
-        call(step.address, (step.context, end if part else x, u, push, dt / parts, end))
+        start = end if part else x
+        evaluate_dynamics(dynamics, start)
+        for i in range(push.size):
+            errors = stepper.relative_error[i], stepper.cross_error[i]
+            whole[i] = push[i] + input_error(dynamics, i, u, *errors, stepper.input_scale)
+        call(step.address, (step.context, start, u, whole, dt / parts, end))
 
 
 @kernel
@@ -64,7 +102,7 @@ def linearise(
         j = column if is_state else column - x.size
         nudged, slopes = (state, by_state) if is_state else (action, by_input)
         kept, scale = nudged[j], stepper.state_scale[j] if is_state else stepper.input_scale[j]
-        nudged[j] += _DIFFERENCE * (abs(kept) + scale)
+        nudged[j] += DIFFERENCE * (abs(kept) + (scale or 1.0))
         advance(stepper, state, action, push, dt, parts, moved)
         per_nudge, nudged[j] = 1.0 / (nudged[j] - kept), kept
         for i in range(x.size):

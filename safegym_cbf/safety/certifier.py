@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -21,8 +22,9 @@ from safegym_cbf.safety import inputs
 from safegym_cbf.safety.certificate import INFEASIBLE, STATUS, Certificate, Constraints
 from safegym_cbf.safety.certify_step import BAD_INPUT
 from safegym_cbf.safety.engine import Engine
+from safegym_cbf.safety.lookahead.settings import Lookahead, is_in_use
 from safegym_cbf.safety.memory import Memory
-from safegym_cbf.safety.method import Method, resolve_method
+from safegym_cbf.safety.method import Method, resolve_method, with_lookahead
 
 _FLOAT = np.dtype(np.float64)
 _NO_TIME = np.zeros(1)
@@ -47,6 +49,8 @@ class Certifier:
         risk, max_disturbance: shorthand for the fields of `Margin`.
         lag, delay: shorthand for the fields of `Actuator`.
         width, interval, background, frozen: shorthand for the fields of `KNODE`.
+        lookahead: True or a `Lookahead` to certify by a plan, False to certify one step at a
+            time. By default, our methods look ahead on every model but a point mass.
 
     >>> from safegym_cbf import DoubleIntegrator, Fence
     >>> walls = [Fence([-1], [1])]
@@ -75,17 +79,21 @@ class Certifier:
         interval: float | None = None,
         background: bool | None = None,
         frozen: bool | None = None,
+        lookahead: bool | Lookahead | None = None,
     ) -> None:
         self.dt = checks.positive("dt", dt)
-        self.method = resolve_method(
+        parts = resolve_method(
             method, self.dt, risk=risk, max_disturbance=max_disturbance, lag=lag, delay=delay,
             width=width, interval=interval, background=background, frozen=frozen,
         )  # fmt: skip
-        self._constraints = ConstraintSet(system, barriers, gains, self.method.has_residual)
+        self.method = with_lookahead(parts, method, lookahead)
+        self._constraints = ConstraintSet(system, barriers, gains)
+        #: whether actions are certified by a plan, and not by one-step constraints
+        self.looks_ahead = is_in_use(self.method.lookahead, self._constraints)
         self.system, self.barriers = system, self._constraints.barriers
         self.action_space = action_space
         bounds = inputs.action_bounds(action_space, system)
-        inputs.check_options(self._constraints, self.dt, on_infeasible, solver)
+        inputs.check_options(self._constraints, self.dt, on_infeasible, solver, self.looks_ahead)
         if model is None and isinstance(self.method.learner, KNODE) and self.method.learner.frozen:
             raise InvalidInputError(
                 "frozen=True with no model would learn nothing: pass model=PATH."
@@ -96,8 +104,17 @@ class Certifier:
                 f"The method {method!r} has no network to load {model} into. "
                 "Use 'robust' or 'node'."
             )
-        self._memory = Memory(self._constraints, self.method, bounds, self.dt, loaded)
-        self._engine = Engine(self._constraints, self._memory, self.method != Method(), solver)
+        self._memory = Memory(
+            self._constraints, self.method, bounds, self.dt, loaded, self.looks_ahead
+        )
+        if self.looks_ahead:
+            # Imported late, so that those who do not look ahead never load it.
+            from safegym_cbf.safety.lookahead.engine import LookaheadEngine
+
+            self._engine: Engine = LookaheadEngine(self._constraints, self._memory, True, None)
+        else:
+            learns = replace(self.method, lookahead=None) != Method()
+            self._engine = Engine(self._constraints, self._memory, learns, solver)
         self._parameters = MovingParameters(self._constraints, self.dt)
         self._raises, self._has_warned = on_infeasible == "raise", False
         self._cast = None if bounds.dtype == _FLOAT else bounds.dtype
@@ -149,10 +166,16 @@ class Certifier:
     def _report_infeasible(self, certificate: Certificate, state: np.ndarray) -> None:
         if not self._raises and self._has_warned:
             return
-        message = (
-            f"No action within the bounds meets every constraint at the state {state}. If that "
-            "lasts, lower the gains or max_disturbance, and check that each h is defined there."
-        )
+        if self.looks_ahead:
+            message = (
+                f"No plan within the bounds was found that stays safe from the state {state}. "
+                "Start further from the limits, and check that the inputs can hold the plant there."
+            )
+        else:
+            message = (
+                f"No action within the bounds meets every constraint at the state {state}. If that "
+                "lasts, lower the gains or max_disturbance, and check that each h is defined there."
+            )
         if self._raises:
             raise InfeasibleError(message, certificate)
         self._has_warned = True
@@ -202,10 +225,10 @@ class Certifier:
     def reset(self, mask: Any = None) -> None:
         """Begin a new episode, for every plant or where `mask` is True. What was learned stays."""
         if mask is None:
-            self._memory.restart(self._plants)
+            self._engine.restart(self._plants)
             self._parameters.stop()
         else:
-            self._memory.restart(np.flatnonzero(checks.finite("mask", mask, self._plants.shape)))
+            self._engine.restart(np.flatnonzero(checks.finite("mask", mask, self._plants.shape)))
 
     def forget(self, plants: int | None = None) -> None:
         """Start afresh, from the loaded model if there is one, optionally with `plants` plants.
@@ -230,7 +253,10 @@ class Certifier:
             self._memory.excuse_jump()
 
     def constraints(self, x: Any, t: float | None = None) -> Constraints:
-        """The constraints that `certify` enforces at `x`, for the first plant."""
+        """The one-step constraints at `x`, for the first plant.
+
+        They are what `certify` enforces, unless it looks ahead; they then have no margin.
+        """
         now = inputs.times(t, 1) if self._constraints.depends_on_time else _NO_TIME
         return self._engine.constraints(checks.finite("x", x, (self.system.n_states,)), now[0])
 

@@ -11,7 +11,8 @@ from safegym_cbf.compiled.cache import source_digest
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import PACKED, Matrix, Vector, unpacker
 from safegym_cbf.estimation.actuator import slowness_of
-from safegym_cbf.estimation.screen import blindness_of
+from safegym_cbf.estimation.authority import note_wish, restrain
+from safegym_cbf.estimation.screen import blindness_of, is_in_doubt
 from safegym_cbf.model.constraints import evaluate_values, gain_product
 from safegym_cbf.safety.assembly import assemble, estimator_allowance
 from safegym_cbf.safety.certificate import (
@@ -25,6 +26,7 @@ from safegym_cbf.safety.certificate import (
     STATUS,
 )
 from safegym_cbf.safety.margin.allowances import reaction_time
+from safegym_cbf.safety.margin.peaks import find_peaks, raise_peaks
 from safegym_cbf.safety.margin.promise import offer
 from safegym_cbf.safety.margin.state import tighten
 from safegym_cbf.safety.qp.projection import (
@@ -48,10 +50,13 @@ _unpack = unpacker(Workspace)
 
 
 @kernel
-def _fill_margins(ws: Workspace, plant: int, x: Vector) -> None:
+def _fill_margins(ws: Workspace, plant: int, x: Vector, t: float) -> None:
     margin, constraints = ws.margin, ws.constraints
     if margin.enabled:
         offer(margin.promise, constraints, plant, x)
+        if not margin.peaks.is_known[plant]:
+            find_peaks(margin.peaks, constraints, plant, x, t)
+        raise_peaks(margin.peaks, constraints, plant)
         blindness = blindness_of(ws.screen, ws.dynamics, plant, ws.authority.strength, ws.dt)
         reaction = reaction_time(ws.dt, slowness_of(ws.actuator, plant), blindness)
         tighten(margin, constraints, ws.authority, plant, reaction, ws.dt)
@@ -117,7 +122,8 @@ def _certify(ws: Workspace, plant: int, x: Vector, wish: Vector, t: float, out: 
     assemble(ws, plant, x, t)
     if ws.margin.enabled or ws.actuator.enabled:
         evaluate_values(ws.constraints, x, t, 0.0)
-    _fill_margins(ws, plant, x)
+    _fill_margins(ws, plant, x, t)
+    note_wish(ws.authority, plant, wish)
     set_wish(ws.projection, wish)
     pushed, may_round = _pose(ws, ws.margin.enabled != 0), ws.rounding > 0.0
     while True:
@@ -130,6 +136,11 @@ def _certify(ws: Workspace, plant: int, x: Vector, wish: Vector, t: float, out: 
             break
     if outcome == RELAXED:
         _leave_dead_centre(ws)
+    is_doubtful = ws.margin.enabled and is_in_doubt(ws.screen, plant)
+    if is_doubtful and restrain(
+        ws.authority, plant, ws.actuator.command[plant], ws.projection.action
+    ):
+        outcome = RELAXED
     inside = _report(ws, wish, out)
     out[STATUS] = INFEASIBLE if outcome == RELAXED else CERTIFIED if inside else RECOVERING
     if outcome != UNSOLVED:
@@ -148,6 +159,13 @@ def all_finite(array: Matrix) -> bool:
     return result
 
 
+@kernel
+def is_usable(ws: Workspace, x: Matrix, u: Matrix) -> bool:
+    """Whether states and actions are finite, and have the model's sizes and a row each."""
+    n, m = ws.dynamics.input_matrix.shape
+    return x.shape[1] == n and u.shape == (len(x), m) and all_finite(x) and all_finite(u)
+
+
 @cache
 def compiled_certify() -> Callable[..., int]:
     """The entry point. Row k is plant `first + k * stride`; it returns the worst status."""
@@ -158,10 +176,7 @@ def compiled_certify() -> Callable[..., int]:
     ) -> int:
         _ = digest
         ws = _unpack(packed)
-        n, m = ws.dynamics.input_matrix.shape
-        if not (
-            x.shape[1] == n and wish.shape == (len(x), m) and all_finite(x) and all_finite(wish)
-        ):
+        if not is_usable(ws, x, wish):
             return BAD_INPUT
         worst = CERTIFIED
         for k in range(len(x)):

@@ -16,6 +16,9 @@ from safegym_cbf.safety.qp import fallback
 class Engine:
     """Works on batches that are already float64 matrices. Row k is plant k · `stride`."""
 
+    # Machine addresses mean nothing in a copy.
+    _UNPICKLED: tuple[str, ...] = ("_packed", "_certify_rows", "_observe_rows")
+
     def __init__(
         self, constraints: ConstraintSet, memory: Memory, learns: bool, solver: str | None
     ) -> None:
@@ -28,13 +31,17 @@ class Engine:
 
     def start(self, plants: int) -> None:
         """Forget everything, and make room for `plants` plants."""
-        self.memory.start(plants)
+        self.memory.start(plants, {})
         self._link()
+
+    def restart(self, plants: np.ndarray) -> None:
+        """Begin a new episode for some plants."""
+        self.memory.restart(plants)
 
     def _link(self) -> None:
         self._packed = packing.pack(self.memory.workspace)
-        self._certify = compiled_certify()
-        self._observe: Any = compiled_observe() if self.learns else None
+        self._certify_rows = compiled_certify()
+        self._observe_rows: Any = compiled_observe() if self.learns else None
         self._row_by_row = bool(self._solver or self.memory.estimators)
 
     def certify(
@@ -42,7 +49,7 @@ class Engine:
     ) -> tuple[np.ndarray, int]:
         """The certificates' rows, and the worst status among them or BAD_INPUT."""
         rows = np.empty((len(x), self._row_width))
-        worst = self._certify(self._packed, 0, stride, x, wishes, times, rows)
+        worst = self._certify_rows(self._packed, 0, stride, x, wishes, times, rows)
         if worst == BAD_INPUT or not (worst == NEEDS_SOLVER or self._row_by_row):
             return rows, worst
         unfinished = np.flatnonzero(self._row_by_row | (rows[:, STATUS] >= NEEDS_SOLVER))
@@ -59,7 +66,7 @@ class Engine:
         if self.memory.estimators:
             self.memory.consult_estimator(plant, x)
         rows = np.empty((1, self._row_width))
-        self._certify(self._packed, plant, 0, x[None], wish[None], np.array([t]), rows)
+        self._certify_rows(self._packed, plant, 0, x[None], wish[None], np.array([t]), rows)
         return rows[0]
 
     def _solve_again(self, row: np.ndarray) -> None:
@@ -71,9 +78,16 @@ class Engine:
         row[STATUS] = row[STATUS] % NEEDS_SOLVER if is_met else INFEASIBLE
 
     def constraints(self, x: np.ndarray, t: float) -> Constraints:
-        """The first plant's constraints at one state."""
-        self._certify_one(0, x, np.zeros(self._constraints.system.n_inputs), t)
-        found, margins = self.memory.workspace.constraints, self.memory.workspace.margin.firm
+        """The first plant's one-step constraints at one state."""
+        if self.memory.estimators:
+            self.memory.consult_estimator(0, x)
+        workspace, wish = (
+            self.memory.one_step_workspace(),
+            np.zeros((1, self._constraints.system.n_inputs)),
+        )
+        row = np.empty((1, self._row_width))
+        compiled_certify()(packing.pack(workspace), 0, 0, x[None], wish, np.array([t]), row)
+        found, margins = workspace.constraints, workspace.margin.firm
         psi = tuple(row[:r].copy() for row, r in zip(found.psi, found.degrees, strict=True))
         return Constraints(found.normals.copy(), found.offsets.copy(), margins.copy(), psi)
 
@@ -82,7 +96,7 @@ class Engine:
     ) -> bool:
         """Learn from one step of each of `plants`; False, with nothing changed, for bad input."""
         if not self.memory.estimators:
-            if self._observe(self._packed, plants, x, u, x_next, dt) < 0:
+            if self._observe_rows(self._packed, plants, x, u, x_next, dt) < 0:
                 return False
             self.memory.train()
             return True
@@ -91,18 +105,20 @@ class Engine:
             estimator = self.memory.estimators[plant]
             if self.memory.workspace.observer.enabled:
                 self.memory.consult_estimator(plant, x[k])
-            if self._observe(self._packed, plants[one], x[one], u[one], x_next[one], period) > 0:
+            if (
+                self._observe_rows(self._packed, plants[one], x[one], u[one], x_next[one], period)
+                > 0
+            ):
                 acting = self.memory.workspace.actuator.output[plant].copy()
                 estimator.observe(x[k], acting, x_next[k], float(period[0]))
             else:
                 estimator.reset()
         return True
 
-    # Machine addresses mean nothing in a copy.
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | dict.fromkeys(("_packed", "_certify", "_observe"))
+        return self.__dict__ | dict.fromkeys(self._UNPICKLED)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        self.memory.workspace = self.memory.workspace.relinked(self._constraints)
+        self.memory.relink()
         self._link()

@@ -1,5 +1,6 @@
 """Checking what a certifier is given. The compiled code spots bad input; this names the fault."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from safegym_cbf import checks
-from safegym_cbf.errors import InvalidInputError
+from safegym_cbf.errors import InvalidInputError, SafetyWarning
 from safegym_cbf.model.barriers import Barrier
 from safegym_cbf.model.constraints import ConstraintSet
 from safegym_cbf.model.systems import ControlAffine
@@ -37,15 +38,20 @@ def action_bounds(space: Any, system: ControlAffine) -> np.ndarray:
 
 
 def check_options(
-    constraints: ConstraintSet, dt: float, on_infeasible: str, solver: str | None
+    constraints: ConstraintSet, dt: float, on_infeasible: str, solver: str | None, looks_ahead: bool
 ) -> None:
     """Refuse options under which the filter could not keep its promise."""
     if on_infeasible not in ("warn", "raise"):
         raise InvalidInputError(f"on_infeasible must be 'warn' or 'raise', not {on_infeasible!r}.")
     if solver is not None:
         check_solver(solver)
+        if looks_ahead:
+            message = (
+                "solver= is not used while the filter looks ahead; pass lookahead=False for it."
+            )
+            warnings.warn(message, SafetyWarning, stacklevel=3)
     fastest = constraints.gains.max()
-    if fastest * dt > 1:
+    if fastest * dt > 1 and not looks_ahead:
         raise InvalidInputError(
             f"With dt={dt:g} s, a gain of {fastest:g} lets one step overshoot the boundary. "
             f"Pass gains= below {1 / dt:g}; {0.2 / dt:g} or less is a good choice."

@@ -8,12 +8,14 @@ from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.estimation.actuator import Actuator
 from safegym_cbf.learning.knode import KNODE
 from safegym_cbf.learning.model_file import SavedModel
-from safegym_cbf.learning.network import blend, load_network
+from safegym_cbf.learning.network import allocate_network, blend, load_network
 from safegym_cbf.learning.online import OnlineTrainer
 from safegym_cbf.model.constraints import ConstraintSet
-from safegym_cbf.safety.calibration import export_calibration, restore_calibration
+from safegym_cbf.safety.calibration import Learned, export_calibration, fits, restore_calibration
 from safegym_cbf.safety.method import Method
-from safegym_cbf.safety.workspace import Workspace, allocate_workspace
+from safegym_cbf.safety.workspace import Workspace, allocate_workspace, jet_of
+
+_PACE_STEPS = 50  # 1 / γ at the default gain and 100 Hz, where the estimators were designed
 
 
 class Memory:
@@ -28,36 +30,77 @@ class Memory:
         bounds: np.ndarray,
         dt: float,
         loaded: SavedModel,
+        looks_ahead: bool,
     ) -> None:
-        self._constraints, self._method, self._bounds, self._dt = constraints, method, bounds, dt
+        self._constraints, self.method, self._bounds, self._dt = constraints, method, bounds, dt
         self._loaded = loaded
+        self._program = None if looks_ahead else constraints.program(method.has_residual)
         knode = method.learner if isinstance(method.learner, KNODE) else None
         self.trainer = OnlineTrainer(constraints.system, knode, dt) if knode else None
         widths = [member.hidden_bias.size for member in loaded.members]
         self._width = max([knode.width, *widths]) if knode else 0
 
-    def start(self, plants: int) -> None:
-        """Forget everything but the model that was loaded."""
-        system, learner = self._constraints.system, self._method.learner
-        self.workspace = allocate_workspace(
-            self._constraints, self._method, self._bounds, self._dt, plants, self._width
-        )
+    def start(self, plants: int, others: Learned) -> None:
+        """Forget everything but the loaded model. `others` are saved and loaded with the rest."""
+        system, learner = self._constraints.system, self.method.learner
+        for pace in self._paces():
+            self.workspace = allocate_workspace(
+                self._constraints,
+                self._program,
+                self.method,
+                self._bounds,
+                self._dt,
+                plants,
+                self._width,
+                pace,
+            )
+            if fits(self.workspace, self.method, self._loaded.state):
+                break
         self.estimators = []
         if learner is not None and not isinstance(learner, KNODE):
             self.estimators = [copy.deepcopy(learner) for _ in range(plants)]
             for estimator in self.estimators:
                 estimator.start(system, self._dt)
         self.network = blend((), system.n_states)
-        restore_calibration(self.workspace, self._method, self._loaded.state)
+        self._learned = {**self.workspace.learned(), **others}
+        restore_calibration(self.workspace, self.method, self._learned, self._loaded.state)
         if self.trainer is not None:
             self.trainer.restart(self._loaded.members, has_data=self.workspace.queue.size > 0)
             self._swap_network()
+
+    def _paces(self) -> list[float]:
+        """The γ that the estimators may be built for [1/s]: the first that fits a loaded model.
+
+        A look-ahead has no use for the default gains, whose unit of time may be the wrong one.
+        """
+        by_gains, by_steps = self._constraints.slowest_gain, 1 / (_PACE_STEPS * self._dt)
+        if self._program is not None or self._constraints.has_own_gains.any():
+            return [by_gains]
+        return [by_gains, by_steps] if self._loaded.state else [by_steps]
 
     def restart(self, plants: np.ndarray) -> None:
         """Begin a new episode for some plants."""
         self.workspace.restart(plants)
         for plant in plants if self.estimators else ():
             self.estimators[plant].reset()
+
+    def relink(self) -> None:
+        """Point a copy that was unpickled at this process's machine code."""
+        self.workspace = self.workspace.relinked(self._constraints, self._program)
+
+    def one_step_workspace(self) -> Workspace:
+        """The workspace; if the filter looks ahead, a copy that has the one-step constraints."""
+        if self._program is not None:
+            return self.workspace
+        program, workspace = (
+            self._constraints.program(self.method.has_residual),
+            copy.deepcopy(self.workspace),
+        )
+        network = allocate_network(program.jet, *workspace.network.weights.shape)
+        load_network(network, program.jet, self.network)
+        return workspace.relinked(self._constraints, program)._replace(
+            network=network, jet=np.zeros(len(program.jet))
+        )
 
     def excuse_jump(self) -> None:
         """Keep a barrier's jump from counting as an error of the filter's."""
@@ -80,7 +123,11 @@ class Memory:
         assert self.trainer is not None
         workspace, old = self.workspace, self.network
         self.network = blend(self.trainer.members, self._constraints.system.n_states)
-        load_network(workspace.network, self._constraints.program.jet, self.network)
+        load_network(
+            workspace.network,
+            jet_of(self._program, self._constraints.system.n_states),
+            self.network,
+        )
         workspace.observer.absorb_network(old, self.network)
 
     def consult_estimator(self, plant: int, x: np.ndarray) -> None:
@@ -94,4 +141,4 @@ class Memory:
                 "A Python learner has no model file; pickle the certifier instead."
             )
         members = self.trainer.members if self.trainer else ()
-        return SavedModel(members, export_calibration(self.workspace, self._method))
+        return SavedModel(members, export_calibration(self.workspace, self.method, self._learned))

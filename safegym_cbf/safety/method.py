@@ -3,12 +3,15 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.estimation.actuator import Actuator
 from safegym_cbf.estimation.observer import Observer
 from safegym_cbf.learning.concurrent import ConcurrentLearning
 from safegym_cbf.learning.estimator import ResidualEstimator
 from safegym_cbf.learning.knode import KNODE
+from safegym_cbf.safety.lookahead.settings import Lookahead
 from safegym_cbf.safety.margin.settings import Margin
 
 METHODS = ("robust", "observer", "node", "acbf", "hocbf")
@@ -32,9 +35,10 @@ class Method:
     observer: Observer | None = None
     actuator: Actuator | None = None
     margin: Margin | None = None
+    lookahead: Lookahead | None = None
 
     def __post_init__(self) -> None:
-        kinds = (KNODE, ResidualEstimator), (Observer,), (Actuator,), (Margin,)
+        kinds = (KNODE, ResidualEstimator), (Observer,), (Actuator,), (Margin,), (Lookahead,)
         for (name, part), allowed in zip(vars(self).items(), kinds, strict=True):
             if part is not None and not isinstance(part, allowed):
                 names = " or ".join(kind.__name__ for kind in allowed)
@@ -52,7 +56,7 @@ class Method:
             raise InvalidInputError(
                 f"Unknown method {name!r}; choose from {METHODS}, or pass a Method."
             )
-        guarded = cls(observer=Observer(), actuator=Actuator(), margin=Margin())
+        guarded = cls(None, Observer(), Actuator(), Margin(), Lookahead(when_needed=True))
         # The observer covers the last few seconds, so the network is given places to remember.
         long_memory = KNODE(memory=6000 * dt, interval=150 * dt, stride=5)
         return {
@@ -87,3 +91,22 @@ def resolve_method(method: str | Method, dt: float, **settings: Any) -> Method:
         if changes := {name: given[name] for name in names if name in given}:
             parts = replace(parts, **{part: replace(getattr(parts, part), **changes)})
     return parts
+
+
+def with_lookahead(parts: Method, name: str | Method, lookahead: Any) -> Method:
+    """`parts` with the argument `lookahead=` applied; `name` is the method as it was given."""
+    if lookahead is None:
+        return parts
+    if not isinstance(lookahead, bool | np.bool_ | Lookahead):
+        raise InvalidInputError(
+            f"lookahead must be None, True, False or a Lookahead, not {lookahead!r}."
+        )
+    if not lookahead:
+        return replace(parts, lookahead=None)
+    if isinstance(name, str) and parts.lookahead is None:
+        raise InvalidInputError(
+            f"The method {name!r} is the paper's, and never looks ahead. Leave lookahead= out, or "
+            "use method='robust'."
+        )
+    forced = replace(parts.lookahead or Lookahead(), when_needed=False)
+    return replace(parts, lookahead=lookahead if isinstance(lookahead, Lookahead) else forced)

@@ -21,6 +21,7 @@ from safegym_cbf.estimation.identification import (
     recent_residual,
     record_step,
 )
+from safegym_cbf.estimation.input_error import unmodelled_effect
 from safegym_cbf.estimation.measurement import measure
 from safegym_cbf.estimation.observer import absorb, reseed, update_observer
 from safegym_cbf.estimation.screen import accept, follows_on, is_ringing
@@ -29,7 +30,7 @@ from safegym_cbf.learning.queue import drop_partial, push
 from safegym_cbf.model.constraints import evaluate_values
 from safegym_cbf.model.dynamics import evaluate_dynamics
 from safegym_cbf.safety.assembly import assemble
-from safegym_cbf.safety.certify_step import all_finite
+from safegym_cbf.safety.certify_step import all_finite, is_usable
 from safegym_cbf.safety.margin.promise import anchor, break_promise, has_offer, offer, use_offer
 from safegym_cbf.safety.margin.state import calibrate
 from safegym_cbf.safety.workspace import Workspace
@@ -62,6 +63,12 @@ def _prepare_promise(ws: Workspace, plant: int, x: Vector) -> None:
 
 
 @kernel
+def _learned_effect(ws: Workspace, plant: int, row: int, output: Vector) -> float:
+    gain, strength = ws.actuator.gain[plant], ws.authority.strength
+    return unmodelled_effect(ws.input_error, ws.dynamics, plant, row, output, gain, strength)
+
+
+@kernel
 def _track_disturbance(ws: Workspace, plant: int, dt: float) -> None:
     evaluate_network(ws.network, ws.step.midpoint, False)
     slowness = cautious_slowness(ws.identifier, ws.actuator, plant, ws.screen.samples[plant])
@@ -80,11 +87,12 @@ def _identify_actuator(ws: Workspace, plant: int) -> None:
     if is_new:
         break_promise(ws.margin.promise, plant)
     for i in range(noise.size if ws.observer.enabled else 0):
-        if not is_new:
-            absorb(ws.observer, plant, i, lost_effect(ident, actuator, dynamics, plant, i))
-        elif is_driven(ident, i):
+        if is_new and is_driven(ident, i):
             residual = recent_residual(ident, actuator, dynamics, plant, i) - ws.estimate.value[i]
+            residual -= _learned_effect(ws, plant, i, ident.recent_output)
             reseed(ws.observer, plant, i, residual, ws.network.jet[i])
+        elif not (is_new or ws.input_error.enabled):  # a learned g has the gain in it already
+            absorb(ws.observer, plant, i, lost_effect(ident, actuator, dynamics, plant, i))
 
 
 @kernel
@@ -96,14 +104,16 @@ def _observe(ws: Workspace, plant: int, x: Vector, u: Vector, x_next: Vector, dt
     record_command(ws.actuator, plant, u, dt)
     acting = ws.actuator.output[plant]
     measure(ws.step, ws.dynamics, x, u, acting, x_next, dt)
+    for i in range(x.size if ws.input_error.enabled else 0):
+        ws.step.residual[i] -= _learned_effect(ws, plant, i, acting)
     record_step(ws.identifier, ws.actuator, plant, ws.step)
     start = ws.clock[plant]
     ws.clock[plant] += dt
-    is_pause = ws.margin.enabled and dt > _PAUSE * ws.dt
+    is_pause = ws.notices_pauses and dt > _PAUSE * ws.dt
     if is_pause or not accept(ws.screen, ws.dynamics, plant, x, ws.step, ws.authority.strength, dt):
         _break_record(ws, plant)
         return False
-    follow_strength(ws.authority, u)
+    follow_strength(ws.authority, plant, u)
     push(ws.queue, plant, x, acting, x_next, dt, ws.step.residual)
     if ws.observer.enabled:
         _track_disturbance(ws, plant, dt)
@@ -125,11 +135,9 @@ def compiled_observe() -> Callable[..., int]:
     ) -> int:
         _ = digest
         ws = _unpack(packed)
-        n, m = ws.dynamics.input_matrix.shape
-        if not (x.shape == x_next.shape == (plants.size, n) and u.shape == (plants.size, m)):
+        if not (len(x) == plants.size and x.shape == x_next.shape and is_usable(ws, x, u)):
             return -1
-        is_finite = all_finite(x) and all_finite(u) and all_finite(x_next)
-        if not (is_finite and could_be_applied(ws.authority, u)):
+        if not (all_finite(x_next) and could_be_applied(ws.authority, u)):
             return -1
         believed = 0
         for k in range(plants.size):

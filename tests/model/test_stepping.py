@@ -32,8 +32,8 @@ def compiled():
 
 
 def step(model, x, u, push, dt, parts=1, scale=1.0):
-    stepper, (n, m) = allocate_stepper(model), (len(x), len(u))
-    stepper.state_scale[:] = stepper.input_scale[:] = scale
+    n, m = len(x), len(u)
+    stepper = allocate_stepper(model, np.full(n, scale), np.full(m, scale))
     results = np.zeros(n), np.zeros((n, n)), np.zeros((n, m))
     compiled()(pack(stepper), *(np.array(v, float) for v in (x, u, push)), dt, parts, *results)
     return results
@@ -82,14 +82,27 @@ class Decay:
     def __init__(self, speed):
         self.speed = np.array([speed])
 
+    def native_rates(self):
+        return Native(decay_rates().address, self.speed.ctypes.data)
+
     def native_step(self):
         return Native(decay_step().address, self.speed.ctypes.data)
 
 
+reals = types.CPointer(types.float64)
+
+
+@cache
+def decay_rates():
+    @numba.cfunc(types.void(reals, reals, reals, reals))
+    def function(speed, x, f, g):
+        f[0], g[0] = -speed[0] * x[0], speed[0]
+
+    return function
+
+
 @cache
 def decay_step():
-    reals = types.CPointer(types.float64)
-
     @numba.cfunc(types.void(reals, reals, reals, reals, types.float64, reals))
     def function(speed, x, u, push, dt, end):
         target = u[0] + push[0] / speed[0]

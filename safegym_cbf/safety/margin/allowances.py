@@ -8,14 +8,11 @@ from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.model.constraints import ConstraintState
 
 SUDDEN_SHARE = 0.2  # of the inputs' strength: the push to be ready for before one is seen
-START_HORIZONS = 12.0  # of 1 / γ: by then the observer and the actuator have converged
-_HEADROOM = 1.5  # the quantile says how often the error exceeds it, not by how much
+HEADROOM = 1.5  # the quantile says how often the error exceeds it, not by how much
 _SAMPLING_STEPS = 1.5  # one for a push to show in a measurement, and half for the hold
 _DETECTION_SIGMAS = 5.0  # of noise, before the observer takes a change for a push
 _CANCELLING_SHARE = 0.6  # of the reaction time: how long a kick lasts while it is paid back
 _OVERLAP = 0.5  # of the smaller of two allowances that seldom peak together
-_START_SHARE = 0.1  # of the reach: the model's error to expect before any is measured
-_START_ROOM = 0.25  # of the room seen so far, so that a narrow set is not closed
 
 
 @kernel
@@ -27,7 +24,7 @@ def reaction_time(dt: float, slowness: float, blindness: float) -> float:
 @kernel
 def seen_allowance(quantile: float, per_distance: float) -> float:
     """1.5 q Πγ ‖∇h‖: room for the errors that were measured."""
-    return _HEADROOM * quantile * per_distance
+    return HEADROOM * quantile * per_distance
 
 
 @kernel
@@ -42,13 +39,6 @@ def unseen_allowance(
     if degree > 1:
         passed_on = gains[degree - 2] * (_SAMPLING_STEPS * dt + _CANCELLING_SHARE * reaction)
     return push * min(gains[degree - 1] * reaction * min(passed_on, 1.0), 1.0)
-
-
-@kernel
-def start_allowance(progress: float, reach: float, room: float, per_distance: float) -> float:
-    """(1 − progress)₊² min(0.1 reach, 0.25 room Πγ ‖∇h‖): for parts that have not converged."""
-    fading = max(1.0 - progress, 0.0) ** 2
-    return fading * min(_START_SHARE * reach, _START_ROOM * room * per_distance)
 
 
 @kernel

@@ -37,7 +37,7 @@ def allocate_promise(
     constraints: ConstraintSet, shape: tuple[int, int], longest_delay: int
 ) -> Promise:
     """Nothing promised yet, for `shape` = (plants, constraints)."""
-    system, degree = constraints.system, constraints.program.max_degree
+    system, degree = constraints.system, constraints.gains.shape[1]
     return Promise(
         offered_at=np.full((shape[0], system.n_states), np.nan),
         offered_offsets=np.zeros(shape),

@@ -16,13 +16,12 @@ from safegym_cbf.estimation.actuator import ActuatorState
 from safegym_cbf.estimation.authority import Authority
 from safegym_cbf.model.constraints import ConstraintSet, ConstraintState, gain_product
 from safegym_cbf.safety.margin.allowances import (
-    START_HORIZONS,
     SUDDEN_SHARE,
     combined,
     seen_allowance,
-    start_allowance,
     unseen_allowance,
 )
+from safegym_cbf.safety.margin.peaks import Peaks, allocate_peaks
 from safegym_cbf.safety.margin.promise import (
     Promise,
     advance_promise,
@@ -33,9 +32,10 @@ from safegym_cbf.safety.margin.pushes import braking_push, return_push
 from safegym_cbf.safety.margin.quantile import Quantile, allocate_quantile, follow_score
 from safegym_cbf.safety.margin.settings import Margin
 
-# The first errors are those of parts that had not converged, and the start allowance covers
-# them. For this share of the start-up they are therefore forgotten as fast as they fade from h.
-_SETTLING_SHARE = 0.6
+# Of 1 / γ. The first errors are those of parts that had not converged, so for this long they are
+# forgotten as fast as they fade from h.
+_SETTLING_HORIZONS = 7.2
+_LARGEST_SHARE = 0.25  # of a peak of h, so that two opposite margins leave half of the set
 _FADING_HORIZONS = 2.0  # of 1 / γ: how long an error stays in h
 
 
@@ -47,20 +47,21 @@ class MarginState(NamedTuple):
     horizon: float  # 1 / the slowest gain [s]
     promise: Promise
     quantile: Quantile  # of each constraint's score [x]
+    peaks: Peaks
     steepness: Matrix  # a fading peak of ‖∇h‖ (plant, constraint) [h/x]
     experience: Vector  # the time observed (plant) [s]
     is_settled: Indices  # whether the scores come from parts that have converged (plant)
-    room: Vector  # the largest h / ‖∇h‖ seen (plant) [x]
     firm: Vector  # the margin (constraint) [ψᵣ]
     extra: Vector  # a further push, which is dropped if it cannot be had (constraint) [ψᵣ]
 
     def restart(self, plants: np.ndarray) -> None:
         """Drop the promises made so far, keeping the calibration."""
         self.promise.restart(plants)
+        self.peaks.is_known[plants] = 0
 
     def excuse_jump(self) -> None:
         """Keep a barrier's jump from counting as an error of the filter's."""
-        self.promise.is_anchored[:] = 0
+        self.promise.is_anchored[:] = self.peaks.is_known[:] = 0
 
     def learned(self) -> dict[str, np.ndarray | tuple[np.ndarray, ...]]:
         """What carries over between episodes, by its name in a model file."""
@@ -70,33 +71,28 @@ class MarginState(NamedTuple):
 
 
 def allocate_margin(
-    margin: Margin | None, constraints: ConstraintSet, plants: int, longest_delay: int
+    margin: Margin | None,
+    constraints: ConstraintSet,
+    plants: int,
+    longest_delay: int,
+    is_used: bool,
 ) -> MarginState:
     """A margin that has seen no error yet."""
     count, settings = len(constraints.kinds), margin or Margin()
     shape = (plants, count if margin else 0)
     return MarginState(
-        enabled=int(margin is not None),
+        enabled=int(margin is not None and is_used),
         sudden_push=-1.0 if settings.max_disturbance is None else float(settings.max_disturbance),
         horizon=1 / constraints.slowest_gain,
         promise=allocate_promise(constraints, shape, longest_delay),
         quantile=allocate_quantile(settings.risk, shape),
+        peaks=allocate_peaks(shape, constraints.system.n_states),
         steepness=np.zeros(shape),
         experience=np.zeros(plants),
         is_settled=np.zeros(plants, np.int64),
-        room=np.zeros(plants),
         firm=np.zeros(count),
         extra=np.zeros(count),
     )
-
-
-@kernel
-def _widest_room(state: MarginState, constraints: ConstraintState, plant: int) -> float:
-    room = state.room[plant]
-    for row in range(constraints.h.size):
-        if constraints.steepness[row] > 0.0:
-            room = max(room, constraints.h[row] / constraints.steepness[row])
-    return room
 
 
 @kernel
@@ -109,8 +105,6 @@ def tighten(
     dt: float,
 ) -> None:
     """Fill `state.firm` and `state.extra`, for a reaction time of `reaction` seconds."""
-    progress = state.experience[plant] / (START_HORIZONS * state.horizon)
-    room = _widest_room(state, constraints, plant)
     for row in range(constraints.h.size):
         length, reach = 0.0, 0.0
         for j in range(authority.strength.size):
@@ -119,10 +113,12 @@ def tighten(
         length, reach = math.sqrt(length), math.sqrt(reach)
         per_distance = gain_product(constraints, row) * constraints.steepness[row]
         push = state.sudden_push * length if state.sudden_push >= 0.0 else SUDDEN_SHARE * reach
-        firm = state.firm[row] = combined(
+        firm = combined(
             seen_allowance(state.quantile.level[plant, row], per_distance),
             unseen_allowance(constraints, row, push, reaction, dt),
-        ) + start_allowance(progress, reach, room, per_distance)
+        )
+        largest = _LARGEST_SHARE * gain_product(constraints, row) * state.peaks.h[plant, row]
+        firm = state.firm[row] = min(firm, largest) if largest > 0.0 else firm
         state.extra[row] = max(
             return_push(constraints, row, firm, reach, reaction, dt),
             braking_push(constraints, authority, row),
@@ -136,7 +132,7 @@ def calibrate(
     """Advance the promises by the last command, and score them against `constraints.h`."""
     advance_promise(state.promise, constraints, actuator, plant, dt)
     state.experience[plant] += dt
-    if state.experience[plant] >= _SETTLING_SHARE * START_HORIZONS * state.horizon:
+    if state.experience[plant] >= _SETTLING_HORIZONS * state.horizon:
         state.is_settled[plant] = 1
     fading = 1.0 - dt / (_FADING_HORIZONS * state.horizon)
     shrink = state.quantile.shrink if state.is_settled[plant] else fading
@@ -149,6 +145,4 @@ def calibrate(
             break_promise(state.promise, plant)
             continue
         state.steepness[plant, row] = held
-        if steepness > 0.0:
-            state.room[plant] = max(state.room[plant], h / steepness)
         follow_score(state.quantile, plant, row, score, shrink)

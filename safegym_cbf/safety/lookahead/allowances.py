@@ -1,0 +1,112 @@
+"""From measured errors to what a plan must allow for: its margins, and what counts as rest."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from safegym_cbf.compiled.jit import kernel, routine
+from safegym_cbf.compiled.packing import Vector
+from safegym_cbf.model.clearances import Clearances, sensitivity
+from safegym_cbf.safety.lookahead.errors import SLOPE_SHARE, Errors, reaction_steps
+from safegym_cbf.safety.lookahead.forecast import Forecast
+from safegym_cbf.safety.lookahead.grid import FINENESS
+from safegym_cbf.safety.lookahead.plan import Plan, horizon_of
+from safegym_cbf.safety.lookahead.scales import Scales, reach_in
+from safegym_cbf.safety.margin.allowances import HEADROOM, combined
+from safegym_cbf.safety.workspace import Workspace
+
+LARGEST_SHARE = 0.2  # of a constraint's room, for a margin and a tube each: the set stays open
+_SMALLEST_SHARE = 1e-5  # of it; the cost counts in margins, and rounding must not matter
+# Of how far h falls along the plan. It covers errors that grow with the manoeuvre and that the
+# inputs' reserve cannot answer, as when another barrier is what limits the braking.
+_TRAVEL_SHARE = 0.07
+_KICK_SHARE = 0.5  # of a sudden push's impulse; the margin has the rest of its effect
+# A state is at rest if it moves by this share of what the inputs could move it in the last knot.
+_REST_SHARE, _SHORTEST_SPAN = 0.15, 3.0
+_DRIFT_HEADROOM = 2.0  # over a disturbance that the inputs may be unable to cancel
+
+
+class Allowances(NamedTuple):
+    """For the plant that was loaded last."""
+
+    reaction: Vector  # how long an error goes on (1) [steps]
+    seen: Vector  # the forecast's error over that time, with headroom (state) [x]
+    radius: Vector  # the same, with the effect of a push not yet seen (state) [x]
+    kick: Vector  # that push, as a change of one step's action (input) [u]
+    jitter: Vector  # the error of a tracked barrier, in the states' sizes (constraint)
+
+
+def allocate_allowances(n: int, m: int, rows: int) -> Allowances:
+    """Room for `n` states, `m` inputs and `rows` constraints."""
+    return Allowances(np.zeros(1), np.zeros(n), np.zeros(n), np.zeros(m), np.zeros(rows))
+
+
+@kernel
+def load_allowances(
+    allowances: Allowances, errors: Errors, scales: Scales, ws: Workspace, plant: int
+) -> None:
+    """Take over one plant's record of errors."""
+    reaction = allowances.reaction[0] = reaction_steps(ws, plant)
+    for i in range(allowances.radius.size):
+        unseen = scales.sudden_share[0] * reach_in(scales, reaction, i)
+        for direction in range(ws.estimate.spread.shape[1]):
+            unseen += abs(ws.estimate.spread[i, direction]) * reaction * ws.dt
+        allowances.seen[i] = HEADROOM * errors.states.level[plant, i]
+        allowances.radius[i] = combined(allowances.seen[i], unseen)
+    for j in range(allowances.kick.size):
+        allowances.kick[j] = (
+            _KICK_SHARE * scales.sudden_share[0] * ws.authority.strength[j] * reaction
+        )
+    for row in range(allowances.jitter.size):
+        allowances.jitter[row] = HEADROOM * errors.barriers.level[plant, row]
+
+
+@kernel
+def _set_tolerances(scales: Scales, plan: Plan, dt: float) -> None:
+    span = max(min(horizon_of(plan) / FINENESS, scales.quickest_steps[0]), _SHORTEST_SPAN)
+    for i in range(plan.tolerances.size):
+        tolerance, push = (
+            _REST_SHARE * reach_in(scales, span, i) / (span * dt),
+            plan.pushes[plan.knots[0] - 1, i],
+        )
+        if not scales.is_driven[i] and math.isfinite(push):
+            tolerance += _DRIFT_HEADROOM * abs(push)
+        plan.tolerances[i] = tolerance if scales.must_rest[i] else math.inf
+
+
+@kernel
+def _approach(plan: Plan, row: int, room: float) -> tuple[int, int, float]:
+    """The knot that is nearest to a barrier, its time [steps], and the largest fall of h."""
+    nearest, when, elapsed, highest, travel = 0, 0, 0, plan.h[0, row], 0.0
+    for k in range(1, plan.knots[0] + 1):
+        elapsed += plan.steps[k - 1]
+        highest = max(highest, min(plan.h[k, row], room))
+        travel = max(travel, highest - max(plan.h[k, row], 0.0))
+        if 0.0 <= plan.h[k, row] < plan.h[nearest, row]:
+            nearest, when = k, elapsed
+    return nearest, when, travel
+
+
+@routine
+def set_allowances(
+    allowances: Allowances, forecast: Forecast, barriers: Clearances, plan: Plan
+) -> None:
+    """Fill a rolled-out plan's tolerances and margins. It must then be judged again.
+
+    margin = the change of h by `radius` and `jitter`, where the plan is nearest, + 0.07 travel.
+    """
+    scales = forecast.scales
+    _set_tolerances(scales, plan, forecast.dt)
+    for row in range(plan.margins.size):
+        room = scales.room[row]
+        k, when, travel = _approach(plan, row, room)
+        where = (row, plan.states[k], forecast.time[0], forecast.lead[0] + when * forecast.dt)
+        margin = sensitivity(barriers, *where, allowances.radius, 1.0) + _TRAVEL_SHARE * travel
+        if allowances.jitter[row] > 0.0:
+            slope = sensitivity(barriers, *where, scales.sizes, SLOPE_SHARE) / SLOPE_SHARE
+            margin += allowances.jitter[row] * slope
+        is_small = margin < LARGEST_SHARE * room
+        plan.margins[row] = (
+            max(margin, _SMALLEST_SHARE * room) if is_small else LARGEST_SHARE * room
+        )

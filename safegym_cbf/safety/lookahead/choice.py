@@ -1,0 +1,144 @@
+"""One step's decision: the action nearest to the wish after which a plan still holds.
+
+1. The last plan is rolled out after the wish. If it holds, that is all.
+2. Otherwise it is improved from the present state, or replaced by a search, and tried again.
+3. If the wish still fails, the plan's response to its first action gives the rows of a QP.
+4. A rollout checks the QP's answer. If that fails, the action is drawn towards the plan's own,
+   which needs no check.
+"""
+
+from safegym_cbf.compiled.jit import kernel, routine
+from safegym_cbf.compiled.packing import Vector
+from safegym_cbf.safety.lookahead.detour import bend_wish
+from safegym_cbf.safety.lookahead.floors import keeps_to, set_floors
+from safegym_cbf.safety.lookahead.grid import fit_horizon, shift
+from safegym_cbf.safety.lookahead.linearisation import linearise_plan
+from safegym_cbf.safety.lookahead.plan import Plan, copy_plan, copy_vector
+from safegym_cbf.safety.lookahead.planner import Planner
+from safegym_cbf.safety.lookahead.response import follow_causes, pose
+from safegym_cbf.safety.lookahead.search import (
+    AT_REST,
+    FIRST_CORNER,
+    FROM_WISH,
+    count_corners,
+    follow,
+    grow,
+    holds_margin,
+    is_better,
+    mend,
+    refresh,
+)
+from safegym_cbf.safety.lookahead.shelf import may_search, propose, take_down
+from safegym_cbf.safety.qp.projection import project, set_wish
+
+_OLDEST_GAINS = 8  # steps; by then the margins and the linearisation are stale
+_MENDING, _SECOND_OPINION = 6, 20  # iterations; a plan that needs more is better searched anew
+_CHECKS = 4  # rollouts, which find the last action that passes to an eighth of the way
+
+
+@routine
+def _passes(p: Planner, law: Plan, action: Vector) -> bool:
+    """Roll `law` out after `action` into `p.trial`, and say whether that keeps to the floors."""
+    follow(p, law, action, p.trial)
+    return keeps_to(p.floors, p.forecast.scales, p.trial)
+
+
+@kernel
+def _take_wish(p: Planner, law: Plan, is_current: bool) -> bool:
+    """If `law` holds after the wish, make that the backup."""
+    set_floors(p.floors, p.forecast.scales, law, p.allowances.reaction[0], is_current)
+    is_taken = _passes(p, law, p.wish)
+    if is_taken:
+        copy_plan(p.trial, p.backup)
+    return is_taken
+
+
+@kernel
+def _search(p: Planner, plant: int, has_plan: bool, budget: int) -> int:
+    """Grow plans from one start after another until one is verified; return how many."""
+    searches, starts = 0, FIRST_CORNER + count_corners(p.wish.size)
+    while budget > 0 and not (has_plan and p.backup.is_verified[0]):
+        budget -= grow(
+            p, (p.shelf.searches[plant] + searches) % starts if has_plan else AT_REST, budget
+        )
+        if not has_plan or is_better(p.rival, p.backup):
+            copy_plan(p.rival, p.backup)
+        has_plan, searches = True, searches + 1
+    return searches
+
+
+@kernel
+def _ask_second_opinion(p: Planner, plant: int, budget: int) -> bool:
+    """Take the wish if a plan of another kind allows it, such as a turn the other way."""
+    turn = p.shelf.searches[plant]
+    corner = FIRST_CORNER + turn // 2 % count_corners(p.wish.size)
+    grow(p, corner if turn % 2 else FROM_WISH, min(_SECOND_OPINION, budget))
+    copy_vector(p.backup.tubes, p.rival.tubes)
+    return holds_margin(p.rival) and _take_wish(p, p.rival, True)
+
+
+@routine
+def _take_nearest(p: Planner, wish: Vector) -> None:
+    """Give the backup the first action that is nearest to a wish that did not pass."""
+    backup, qp = p.backup, p.projection
+    set_floors(p.floors, p.forecast.scales, backup, p.allowances.reaction[0], True)
+    pose(qp, p.response, p.floors, backup)
+    for is_bent in (False, True):
+        set_wish(qp, p.action if is_bent else wish)
+        project(qp)
+        if is_bent or not (p.forecast.scales.is_wheeled[0] and bend_wish(p, qp.action)):
+            break
+    passed, failed, share = 0.0, 1.0, 1.0
+    for _ in range(_CHECKS):
+        for j in range(wish.size):
+            own = backup.actions[0, j]
+            p.action[j] = qp.action[j] if share == 1.0 else own + share * (qp.action[j] - own)
+        if _passes(p, backup, p.action):
+            passed = share
+            copy_plan(p.trial, p.best_trial)
+        else:
+            failed = share
+        if passed == 1.0:
+            break
+        share = 0.5 * (passed + failed)
+    if passed > 0.0:
+        copy_plan(p.best_trial, backup)
+
+
+@kernel
+def _decide(p: Planner, plant: int, has_plan: bool, wish: Vector) -> tuple[int, bool]:
+    """Return how many searches were made, and whether the backup came from one."""
+    backup, linear, budget, searches = p.backup, p.optimiser.linear, p.most_iterations, 0
+    if has_plan:
+        if backup.age[0] < _OLDEST_GAINS and _take_wish(p, backup, False):
+            return 0, False
+        refresh(p, backup)
+        budget -= mend(p, backup, False, min(_MENDING, budget))
+    if not has_plan or may_search(p.shelf, plant, True):
+        searches = _search(p, plant, has_plan, budget)
+    if not backup.is_verified[0]:
+        return searches, False
+    if searches:
+        linearise_plan(linear, p.forecast, p.barriers, backup)
+    follow_causes(p.response, linear, p.forecast, p.barriers, p.allowances, backup)
+    if _take_wish(p, backup, True):
+        return searches, not has_plan
+    if not searches and budget > 0 and may_search(p.shelf, plant, False):
+        if _ask_second_opinion(p, plant, budget):
+            return 1, True
+        searches = 1
+    _take_nearest(p, wish)
+    return searches, not has_plan
+
+
+@routine
+def choose(p: Planner, plant: int, x: Vector, wish: Vector) -> None:
+    """Leave in `p.backup` the plan whose first action is to be applied, and propose it."""
+    for j in range(wish.size):
+        p.wish[j] = min(max(wish[j], p.projection.low[j]), p.projection.high[j])
+    elapsed = take_down(p.shelf, plant, x, p.forecast.scales.sizes, p.backup)
+    for _ in range(elapsed):
+        shift(p.forecast, p.backup)
+        fit_horizon(p.forecast.scales, p.backup)
+    searches, is_new = _decide(p, plant, elapsed >= 0, wish)
+    propose(p.shelf, plant, x, p.backup, searches, is_new)

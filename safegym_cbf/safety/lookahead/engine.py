@@ -1,0 +1,107 @@
+"""Driving the compiled look-ahead."""
+
+import numpy as np
+
+from safegym_cbf.compiled import packing
+from safegym_cbf.safety.certificate import CERTIFIED, STATUS
+from safegym_cbf.safety.engine import Engine
+from safegym_cbf.safety.lookahead.learn_step import compiled_learn
+from safegym_cbf.safety.lookahead.plan_step import compiled_certify
+from safegym_cbf.safety.lookahead.planner import allocate_experience, allocate_planner
+from safegym_cbf.safety.lookahead.probe import compiled_probe
+from safegym_cbf.safety.lookahead.sampling import Probed
+from safegym_cbf.safety.lookahead.survey import keep_reserve, survey
+from safegym_cbf.safety.margin.settings import Margin
+from safegym_cbf.safety.observe_step import compiled_observe
+
+
+def compile_planner() -> None:
+    """Compile or load the look-ahead's own kernels, so that no step has to wait for that."""
+    for entry_point in (compiled_certify, compiled_learn, compiled_probe):
+        entry_point()
+
+
+class LookaheadEngine(Engine):
+    """Certifies by a plan instead of by the one-step constraints."""
+
+    _UNPICKLED = (*Engine._UNPICKLED, "_planner", "_packed_workspace")
+
+    def start(self, plants: int) -> None:
+        """Forget everything, and make room for `plants` plants."""
+        self._margin = self.memory.method.margin or Margin()
+        self._experience = allocate_experience(self._constraints, self._margin.risk, plants)
+        self._is_surveyed = self._has_certified = False
+        self.memory.start(plants, self._experience.errors.learned())
+        self._link()
+
+    def restart(self, plants: np.ndarray) -> None:
+        """Begin a new episode for some plants. Scales that never gave a plan are found again."""
+        super().restart(plants)
+        self._experience.restart(plants)
+        self._is_surveyed &= self._has_certified
+
+    def _link(self) -> None:
+        workspace, settings = self.memory.workspace, self.memory.method.lookahead
+        assert settings is not None
+        self._planner = allocate_planner(
+            self._constraints, workspace, self._experience, settings.iterations
+        )
+        self._packed, self._packed_workspace = packing.pack(self._planner), packing.pack(workspace)
+        self._row_by_row = bool(self.memory.estimators)
+        self._certify_rows, self._observe_rows = self._plan, self._learn
+        compile_planner()
+        compiled_observe()
+
+    def _survey(self, x: np.ndarray, t: float) -> None:
+        system, workspace = self._constraints.system, self.memory.workspace
+        if x.shape[1:] != (system.n_states,) or not len(x) or not np.isfinite(x).all():
+            return  # the compiled step refuses it
+
+        def probe(states: np.ndarray, actions: np.ndarray, steps: float, parts: int) -> Probed:
+            rows = len(states), len(self._constraints.kinds)
+            found = Probed(np.array(states, order="C"), np.empty(states.shape), np.empty(rows))
+            held = np.array(actions, order="C"), t, steps * workspace.dt, parts
+            compiled_probe()(self._packed, found.states, *held, found.rates, found.h)
+            return found
+
+        scales, authority = self._experience.scales, workspace.authority
+        bounds, relevant = (
+            np.array([authority.low, authority.high]),
+            self._constraints.relevant_states(),
+        )
+        survey(scales, probe, x[0], bounds, relevant, workspace.dt)
+        authority.fix_strength((scales.high - scales.low) / 2)
+        keep_reserve(scales, self._margin.max_disturbance)
+        self._is_surveyed = True
+
+    def _plan(
+        self,
+        packed: np.ndarray,
+        first: int,
+        stride: int,
+        x: np.ndarray,
+        wish: np.ndarray,
+        t: np.ndarray,
+        out: np.ndarray,
+    ) -> int:
+        if not self._is_surveyed:
+            self._survey(x, float(t[0]))
+        worst = compiled_certify()(packed, first, stride, x.copy(), wish.copy(), t, out)
+        self._has_certified = self._has_certified or bool((out[:, STATUS] == CERTIFIED).any())
+        return worst
+
+    def _learn(
+        self,
+        packed: np.ndarray,
+        plants: np.ndarray,
+        x: np.ndarray,
+        u: np.ndarray,
+        x_next: np.ndarray,
+        dt: np.ndarray,
+    ) -> int:
+        if not self._is_surveyed:
+            self._survey(x, float(self.memory.workspace.clock[plants[0]]))
+        believed = compiled_observe()(self._packed_workspace, plants, x, u, x_next, dt)
+        if believed >= 0:
+            compiled_learn()(packed, plants, x.copy(), u.copy(), x_next.copy(), dt)
+        return believed

@@ -1,0 +1,81 @@
+"""Compiled: what the look-ahead learns from a batch of transitions, after `observe_step`."""
+
+from collections.abc import Callable
+from functools import cache
+
+from numba import types
+
+from safegym_cbf.compiled import jit
+from safegym_cbf.compiled.cache import source_digest
+from safegym_cbf.compiled.jit import kernel
+from safegym_cbf.compiled.packing import PACKED, Matrix, Vector, unpacker
+from safegym_cbf.estimation.identification import knows_timing
+from safegym_cbf.estimation.input_error import (
+    break_input_error,
+    learn_input_error,
+    start_input_error,
+)
+from safegym_cbf.estimation.measurement import measure
+from safegym_cbf.estimation.observer import absorb
+from safegym_cbf.safety.lookahead.errors import (
+    break_shadow,
+    expect_barriers,
+    score_barriers,
+    score_step,
+)
+from safegym_cbf.safety.lookahead.forecast import load_plant
+from safegym_cbf.safety.lookahead.planner import Planner
+from safegym_cbf.safety.lookahead.scales import widen_room
+from safegym_cbf.safety.lookahead.shelf import note_step
+from safegym_cbf.safety.workspace import Workspace
+
+_unpack = unpacker(Planner)
+
+
+@kernel
+def _learn_inputs(ws: Workspace, plant: int, dt: float) -> None:
+    if not knows_timing(ws.identifier, ws.screen.samples[plant]):
+        start_input_error(ws.input_error, ws.actuator, plant)
+        return
+    noise, strength = ws.screen.noise[plant], ws.authority.strength
+    learn_input_error(ws.input_error, ws.dynamics, ws.actuator, plant, ws.step, noise, strength, dt)
+    for i in range(noise.size if ws.observer.enabled else 0):
+        absorb(ws.observer, plant, i, -ws.input_error.newly_explained[i])
+
+
+@kernel
+def _learn(p: Planner, plant: int, x: Vector, u: Vector, x_next: Vector, dt: float) -> None:
+    ws, errors, scales = p.ws, p.errors, p.forecast.scales
+    believed_in_a_row, start = ws.identifier.clean_steps[plant], ws.clock[plant] - dt
+    note_step(p.shelf, plant, x, max(round(dt / ws.dt), 1))
+    if believed_in_a_row <= 1:
+        break_shadow(errors, plant)
+        break_input_error(ws.input_error, plant)
+    if believed_in_a_row == 0:
+        return
+    measure(ws.step, ws.dynamics, x, u, ws.actuator.output[plant], x_next, dt)
+    load_plant(p.forecast, ws, plant, errors.lasting[plant])
+    score_barriers(errors, p.barriers, plant, x, start, scales.sizes)
+    expect_barriers(errors, p.barriers, plant, x_next, start, dt)
+    widen_room(scales, errors.expected_h[plant])
+    score_step(errors, p.forecast, ws, plant, x_next, dt)
+    if ws.input_error.enabled:
+        _learn_inputs(ws, plant, dt)
+
+
+@cache
+def compiled_learn() -> Callable[..., None]:
+    """The entry point, for the arguments that `compiled_observe` has just accepted."""
+    digest = source_digest()
+
+    def learn(
+        packed: Vector, plants: Vector, x: Matrix, u: Matrix, x_next: Matrix, dt: Vector
+    ) -> None:
+        _ = digest
+        p = _unpack(packed)
+        for k in range(plants.size):
+            _learn(p, plants[k], x[k], u[k], x_next[k], dt[min(k, dt.size - 1)])
+
+    matrix = types.float64[:, ::1]
+    arguments = (types.int64[::1], matrix, matrix, matrix, jit.input_array(1))
+    return jit.entry_point(learn, PACKED, *arguments)

@@ -1,0 +1,92 @@
+"""Compiled: certifying a batch of wishes by looking ahead."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+from numba import types
+
+from safegym_cbf.compiled import jit
+from safegym_cbf.compiled.cache import source_digest
+from safegym_cbf.compiled.jit import kernel
+from safegym_cbf.compiled.packing import PACKED, Matrix, Vector, unpacker
+from safegym_cbf.model.clearances import evaluate_clearances
+from safegym_cbf.model.dynamics import evaluate_dynamics, input_error
+from safegym_cbf.safety.certificate import (
+    CERTIFIED,
+    FIELDS,
+    INFEASIBLE,
+    INTERVENED,
+    LOWEST_H,
+    MARGIN,
+    RECOVERING,
+    STATUS,
+)
+from safegym_cbf.safety.certify_step import BAD_INPUT, is_usable
+from safegym_cbf.safety.lookahead.allowances import load_allowances
+from safegym_cbf.safety.lookahead.choice import choose
+from safegym_cbf.safety.lookahead.forecast import load_plant, load_state
+from safegym_cbf.safety.lookahead.planner import Planner
+
+_unpack = unpacker(Planner)
+
+
+@kernel
+def _report(p: Planner, x: Vector, wish: Vector, t: float, out: Vector) -> int:
+    """Fill a certificate from the backup, and return its status."""
+    plan, stepper, m = p.backup, p.forecast.stepper, wish.size
+    evaluate_clearances(p.barriers, x, t, 0.0, p.h)
+    lowest, nearest, intervened, ends_safe = math.inf, 0, False, True
+    for row in range(p.h.size):
+        if not p.h[row] >= lowest:
+            lowest, nearest = -math.inf if math.isnan(p.h[row]) else p.h[row], row
+        ends_safe &= plan.h[plan.knots[0], row] >= 0.0
+    for j in range(m):
+        out[FIELDS + j] = p.wish[j] if p.is_idle[j] else plan.actions[0, j]
+        intervened |= out[FIELDS + j] != wish[j]
+    for i in range(x.size):
+        errors = stepper.relative_error[i], stepper.cross_error[i], stepper.input_scale
+        out[FIELDS + m + i] = plan.pushes[0, i] + input_error(
+            p.ws.dynamics, i, plan.actions[0], *errors
+        )
+    out[LOWEST_H], out[MARGIN] = lowest, plan.margins[nearest] + plan.tubes[nearest]
+    out[INTERVENED] = 1.0 if intervened else 0.0
+    status = CERTIFIED if plan.is_verified[0] else INFEASIBLE
+    if lowest < 0.0:
+        status = RECOVERING if ends_safe and math.isfinite(lowest) else INFEASIBLE
+    out[STATUS] = status
+    return status
+
+
+@kernel
+def _certify(p: Planner, plant: int, x: Vector, wish: Vector, t: float, out: Vector) -> int:
+    evaluate_dynamics(p.ws.dynamics, x)
+    load_plant(p.forecast, p.ws, plant, p.errors.lasting[plant])
+    load_state(p.forecast, p.ws, plant, x, t)
+    load_allowances(p.allowances, p.errors, p.forecast.scales, p.ws, plant)
+    choose(p, plant, x, wish)
+    return _report(p, x, wish, t, out)
+
+
+@cache
+def compiled_certify() -> Callable[..., int]:
+    """The entry point, with the arguments and the result of `certify_step.compiled_certify`."""
+    digest = source_digest()
+
+    def certify(
+        packed: Vector, first: int, stride: int, x: Matrix, wish: Matrix, t: Vector, out: Matrix
+    ) -> int:
+        _ = digest
+        p = _unpack(packed)
+        if not is_usable(p.ws, x, wish):
+            return BAD_INPUT
+        worst = CERTIFIED
+        for k in range(len(x)):
+            plant, now = first + k * stride, t[min(k, t.size - 1)]
+            p.ws.clock[plant] = now
+            worst = max(worst, _certify(p, plant, x[k], wish[k], now, out[k]))
+        return worst
+
+    # Writable, like the kernels' own arrays, or each kernel would be compiled twice.
+    matrix, times = types.float64[:, ::1], jit.input_array(1)
+    return jit.entry_point(certify, PACKED, types.int64, types.int64, matrix, matrix, times, matrix)

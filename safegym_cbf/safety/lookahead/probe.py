@@ -1,0 +1,44 @@
+"""Compiled: the nominal model and the barriers on a batch, for the survey."""
+
+from collections.abc import Callable
+from functools import cache
+
+from numba import types
+
+from safegym_cbf.compiled import jit
+from safegym_cbf.compiled.cache import source_digest
+from safegym_cbf.compiled.packing import PACKED, Matrix, Vector, unpacker
+from safegym_cbf.model.clearances import evaluate_clearances
+from safegym_cbf.model.dynamics import evaluate_dynamics, input_effect
+from safegym_cbf.model.stepping import advance_nominal
+from safegym_cbf.safety.lookahead.planner import Planner
+
+_unpack = unpacker(Planner)
+
+
+@cache
+def compiled_probe() -> Callable[..., None]:
+    """The entry point: hold each u for `parts` parts of `duration`, then give x, ẋ and h there."""
+    digest = source_digest()
+
+    def probe(
+        packed: Vector,
+        x: Matrix,
+        u: Matrix,
+        t: float,
+        duration: float,
+        parts: int,
+        rates: Matrix,
+        h: Matrix,
+    ) -> None:
+        _ = digest
+        p = _unpack(packed)
+        for k in range(len(x)):
+            advance_nominal(p.forecast.stepper, x[k], u[k], duration, parts)
+            evaluate_dynamics(p.ws.dynamics, x[k])
+            for i in range(x.shape[1]):
+                rates[k, i] = p.ws.dynamics.drift[i] + input_effect(p.ws.dynamics, i, u[k])
+            evaluate_clearances(p.barriers, x[k], t, 0.0, h[k])
+
+    matrix, real = types.float64[:, ::1], types.float64
+    return jit.entry_point(probe, PACKED, matrix, matrix, real, real, types.int64, matrix, matrix)

@@ -1,0 +1,80 @@
+"""The sizes and times of a plant, as `survey` finds them, for compiled code to read."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from safegym_cbf.compiled.jit import kernel
+from safegym_cbf.compiled.packing import Indices, Matrix, Vector
+
+LEVELS = 13  # spans of 1, 2, 4, … 4,096 steps
+_LEAST_EXTENT = 0.1  # of the range: with less on one side of rest, no reserve is kept there
+
+
+class Scales(NamedTuple):
+    """Shared by all plants."""
+
+    reach: Matrix  # how far the inputs move each state in 2ˡ steps (level, state) [x]
+    sizes: Vector  # how much each state usually varies (state) [x]
+    is_driven: Indices  # whether an input acts on it directly (state)
+    must_rest: Indices  # whether a plan is to bring it to rest (state)
+    low: Vector  # the bounds that plans keep to; always finite (input) [u]
+    high: Vector  # (input) [u]
+    rest_action: Vector  # what holds the plant still; mid-range if nothing does (input) [u]
+    sudden_share: Vector  # of the inputs' strength: the push to be ready for (1)
+    usual_share: Vector  # of their range, which plans use; the rest is kept for errors (1)
+    room: Vector  # the largest h that is known (constraint) [h]
+    crossing_steps: Vector  # how long the inputs take to change h by its usual size (constraint)
+    quickest_steps: Vector  # the least of those (1) [steps]
+    slowest_steps: Vector  # and the most (1) [steps]
+    growth_steps: Vector  # in which the plant, left at rest, falls or swings by a factor e (1)
+    longest_knot: Indices  # over which the model still responds about linearly (1) [steps]
+    longest_part: Vector  # that one Runge-Kutta step can span (1) [steps]
+    open_steps: Indices  # the horizon if rest is no refuge, and otherwise zero (1) [steps]
+    is_wheeled: Indices  # whether, at rest, there is a direction that no input moves it in (1)
+
+
+def allocate_scales(n_states: int, n_inputs: int, rows: int) -> Scales:
+    """Nothing surveyed yet."""
+    return Scales(
+        reach=np.zeros((LEVELS, n_states)),
+        sizes=np.ones(n_states),
+        **{name: np.zeros(n_states, np.int64) for name in ("is_driven", "must_rest")},
+        **{name: np.zeros(n_inputs) for name in ("low", "high", "rest_action")},
+        **{name: np.zeros(rows) for name in ("room", "crossing_steps")},
+        **{name: np.zeros(1) for name in ("sudden_share", "usual_share", "longest_part")},
+        **{name: np.zeros(1) for name in ("quickest_steps", "slowest_steps", "growth_steps")},
+        **{name: np.zeros(1, np.int64) for name in ("longest_knot", "open_steps", "is_wheeled")},
+    )
+
+
+@kernel
+def reach_in(scales: Scales, steps: float, i: int) -> float:
+    """How far the inputs move one state in `steps` steps, by a power law between levels [x]."""
+    level = math.log2(max(steps, 1.0))
+    whole = min(int(level), LEVELS - 2)
+    below, above = scales.reach[whole, i], scales.reach[whole + 1, i]
+    return below * (above / below) ** (level - whole) if below > 0.0 else 0.0
+
+
+@kernel
+def extent_of(scales: Scales, j: int, is_upper: bool) -> float:
+    """The distance from the action at rest to one of an input's bounds [u]."""
+    rest, low, high = scales.rest_action[j], scales.low[j], scales.high[j]
+    extent = max(high - rest if is_upper else rest - low, _LEAST_EXTENT * (high - low))
+    return extent or 1.0  # an input with no range never leaves its rest
+
+
+@kernel
+def parts_of(scales: Scales, steps: int) -> int:
+    """How many Runge-Kutta steps a knot of `steps` steps takes."""
+    return math.ceil(steps / scales.longest_part[0])
+
+
+@kernel
+def widen_room(scales: Scales, h: Vector) -> None:
+    """Take in the barriers' values at a state that the plant has reached."""
+    for row in range(h.size):
+        if scales.room[row] < h[row] < 1e100:
+            scales.room[row] = h[row]

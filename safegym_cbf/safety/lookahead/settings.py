@@ -1,0 +1,48 @@
+"""What a user can say about looking ahead, and when a model needs it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from safegym_cbf import checks
+from safegym_cbf.model.constraints import ConstraintSet
+from safegym_cbf.model.symbolic import state_symbols
+
+
+@dataclass(frozen=True)
+class Lookahead:
+    """Keeps a verified plan that stays safe, and passes only actions after which one exists.
+
+    Attributes:
+        iterations: the most improvements of the plan in one step, which bounds that step's work.
+            Most steps use one or none; a search from nothing may use all.
+        learn_inputs: learn the error of every entry of g. Otherwise one gain serves all inputs.
+        when_needed: do not look ahead on a point mass, which can simply brake.
+    """
+
+    iterations: int = 60
+    learn_inputs: bool = True
+    when_needed: bool = False
+
+    def __post_init__(self) -> None:
+        checks.count("iterations", self.iterations)
+
+
+def can_simply_brake(constraints: ConstraintSet) -> bool:
+    """Whether the model is a point mass, with inputs that set any velocity or acceleration.
+
+    That is: f = A x + b and g are constant in A and g, A² = 0, and g spans the rows that it drives.
+    """
+    system = constraints.system
+    slopes, g = system.drift.jacobian(state_symbols(system.n_states)), system.input_matrix
+    if slopes.free_symbols or g.free_symbols or constraints.degrees.max() > 2:
+        return False
+    slopes, g = (np.array(matrix.tolist(), float) for matrix in (slopes, g))
+    driven = g[g.any(axis=1)]
+    unit_rows = driven / np.abs(driven).max(axis=1, keepdims=True)
+    return not (slopes @ slopes).any() and np.linalg.matrix_rank(unit_rows) == len(driven)
+
+
+def is_in_use(lookahead: Lookahead | None, constraints: ConstraintSet) -> bool:
+    """Whether a filter with this part looks ahead on these constraints."""
+    return lookahead is not None and not (lookahead.when_needed and can_simply_brake(constraints))
