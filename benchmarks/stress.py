@@ -1,6 +1,10 @@
-"""Run the default filter on random plants: field, policy, noise, gain, lag, delay and time step.
+"""Run the default filter on plants with random errors, which it knows nothing about.
 
-python benchmarks/stress.py [COUNT]
+    python benchmarks/stress.py pucks [COUNT]      point masses, one step at a time
+    python benchmarks/stress.py machines [COUNT]   twelve kinds of robot, looking ahead
+    python benchmarks/stress.py worth [COUNT]      the machines again, with parts switched off
+
+The exit status is 1 if the default filter had a violation.
 """
 
 import sys
@@ -11,9 +15,12 @@ import joblib
 import numpy as np
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import machines
 import plants
 
-CHOICES = {
+from safegym_cbf import Lookahead
+
+PUCKS = {
     "field": [plants.calm, plants.tide, plants.squall, plants.headwind, plants.vent],
     "policy": ["orbit", "orbit", "ram", "random"],
     "noise": [0, 0.002, 0.01, 0.02, 0.05],
@@ -22,22 +29,91 @@ CHOICES = {
     "delay": [0, 0, 1, 2, 4, 8],
     "dt": [0.005, 0.01, 0.01, 0.02],
 }
+ONE_GAIN = {"lookahead": Lookahead(learn_inputs=False)}
+VARIANTS = {
+    "the default": {},
+    "no network": {"method": "observer"},
+    "one gain for g": ONE_GAIN,
+    "neither": {"method": "observer", **ONE_GAIN},
+    "no look-ahead": {"lookahead": False},
+}
 
 
-def trial(seed):
+def run_puck(seed):
     rng = np.random.default_rng(seed)
-    puck = plants.Puck(**{key: row[rng.integers(len(row))] for key, row in CHOICES.items()})
+    puck = plants.Puck(**{key: row[rng.integers(len(row))] for key, row in PUCKS.items()})
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         return puck, puck.run(puck.certifier(), seed).min(), bool(caught)
 
 
-if __name__ == "__main__":
-    count = int(sys.argv[1]) if sys.argv[1:] else 500
-    results = joblib.Parallel(-1)(joblib.delayed(trial)(seed) for seed in range(count))
+def run_machine(seed, options):
+    """The least limit, the share of steps not certified, and the mean margin over the last half."""
+    machine, margins = machines.Machine.draw(seed), []
+    with warnings.catch_warnings(action="ignore"):
+        run = machine.run(
+            machine.certifier(**options), watch=lambda *seen: margins.append(seen[2].margin)
+        )
+    uncertified = np.mean(np.array(run.statuses) != "certified")
+    return min(run.limits), uncertified, np.mean(margins[len(margins) // 2 :])
+
+
+def sweep(function, count, *arguments):
+    return joblib.Parallel(-1)(joblib.delayed(function)(seed, *arguments) for seed in range(count))
+
+
+def score_pucks(count=500):
+    results = sweep(run_puck, count)
     unsafe = [(puck, closest) for puck, closest, _ in results if closest < 0]
     for puck, closest in unsafe:
-        settings = {key: getattr(puck, key) for key in CHOICES} | {"field": puck.field.__name__}
+        settings = {key: getattr(puck, key) for key in PUCKS} | {"field": puck.field.__name__}
         print(f"{-closest:.3f} m inside: {settings}")
     warned = sum(warned for *_, warned in results)
     print(f"{len(unsafe)} of {count} plants had a violation; {warned} had an infeasible step")
+    return bool(unsafe)
+
+
+def print_row(name, results):
+    least, uncertified, margin = results.T
+    cells = (
+        f"{(least < 0).sum()} of {len(least)}",
+        f"{least.min():.4f}",
+        f"{uncertified.mean():.2%}",
+    )
+    print(f"| {name} | {' | '.join(cells)} | {np.median(margin):.4f} |", flush=True)
+
+
+def print_header(first):
+    print(f"| {first} | unsafe runs | least h | not certified | margin |\n|:--|--:|--:|--:|--:|")
+
+
+def score_machines(count=600):
+    results = np.array(sweep(run_machine, count, {}))
+    print_header("kind")
+    for index, name in enumerate(list(machines.KINDS)[:count]):
+        print_row(name, results[index :: len(machines.KINDS)])
+    print_row("all", results)
+    for seed in np.flatnonzero(results[:, 0] < 0):
+        print(f"h fell to {results[seed, 0]:.4f}: {machines.Machine.draw(seed)}")
+    return bool(results[:, 0].min() < 0)
+
+
+def score_worth(count=120):
+    print_header("filter")
+    results = {}
+    for name, options in VARIANTS.items():
+        results[name] = np.array(sweep(run_machine, count, options))
+        print_row(name, results[name])
+    return bool(results["the default"][:, 0].min() < 0)
+
+
+if __name__ == "__main__":
+    scores = {"pucks": score_pucks, "machines": score_machines, "worth": score_worth}
+    arguments = sys.argv[1:]
+    chosen = (
+        [scores[arguments.pop(0)]]
+        if arguments[:1] and arguments[0] in scores
+        else [score_pucks, score_machines]
+    )
+    failures = [score(*map(int, arguments)) for score in chosen]
+    sys.exit(any(failures))

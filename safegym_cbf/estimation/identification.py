@@ -37,6 +37,11 @@ _GAIN_RANGE = (0.25, 4.0)  # beyond it the model is wrong, not the actuator
 _GAIN_PRIOR = 1 / 0.18**2  # the gain is one, give or take a payload
 # The cost, in χ², of a lag as long as the window. A delay costs double: a wrong one rings.
 _SLOWNESS_PRIOR, _DELAY_COST = 8.0, 2.0
+# In χ²: the best of hundreds of candidates fits this much of pure noise. A false lag only widens a
+# one-step margin, but it misleads a plan and the learned g, so those ask for more evidence.
+_ANY_SLOWNESS = 3.0
+# A row may be this much noisier, for its reach, than the best one before it is weighed down.
+_NOISIEST_ROW = 3.0
 # Until a first window has been weighed, the observer allows for this share of it as lag.
 _PRESUMED_SLOWNESS = 0.3
 _RECENT = 8  # steps: the shortest window, and the span of a mean that restarts the observer
@@ -57,6 +62,7 @@ class IdentifierState(NamedTuple):
 
     hop: int  # steps between windows; zero when there is nothing to identify
     known_gain: float  # zero if it is to be identified
+    scepticism: float  # the cost of any lag or delay at all [χ²]
     window: WindowState
     drive: Cube  # a ring of g u (plant, slot, state) [x/s]
     response: Cube  # a ring of ẋ − f (plant, slot, state) [x/s]
@@ -64,7 +70,7 @@ class IdentifierState(NamedTuple):
     due: Indices  # the step at which the next window is weighed (plant)
     cross: Cube  # Σ x y over the windows so far (plant, delay, lag) [χ²]
     energy: Cube  # Σ x² likewise (plant, delay, lag) [χ²]
-    reach: Vector  # the most that the inputs add to each row of ẋ (state) [x/s]
+    reach: Vector  # what the inputs can add to each row of ẋ; more for a faint one (state) [x/s]
     old_effect: Vector  # g a before the last identification (state) [x/s]
     recent_output: Vector  # the mean of a over the last steps, after it (input) [u]
 
@@ -91,7 +97,12 @@ class IdentifierState(NamedTuple):
 
 
 def allocate_identifier(
-    actuator: Actuator | None, plants: int, system: Model, dt: float, horizon: float
+    actuator: Actuator | None,
+    plants: int,
+    system: Model,
+    dt: float,
+    horizon: float,
+    is_for_plans: bool,
 ) -> IdentifierState:
     """Candidates for what `actuator` leaves open; `horizon` is the barriers' pace 1 / γ [s]."""
     known = actuator or Actuator(gain=1.0, lag=0.0, delay=0.0)
@@ -107,6 +118,7 @@ def allocate_identifier(
     return IdentifierState(
         hop=steps // _HOPS if None in vars(known).values() else 0,
         known_gain=float(known.gain or 0),
+        scepticism=_ANY_SLOWNESS if is_for_plans else 0.0,
         window=allocate_window(steps, lags, delays.astype(np.int64), n, history),
         drive=np.zeros((plants, history, n)),
         response=np.zeros((plants, history, n)),
@@ -176,9 +188,23 @@ def _best_candidate(
             cost = gain * (gain * energy[d, c] - 2.0 * cross[d, c]) + pull * (gain - 1.0) ** 2
             slowness = _DELAY_COST * window.delays[d] + window.lags[c]
             cost += prior * _SLOWNESS_PRIOR * slowness / window.steps
+            cost += prior * ident.scepticism if slowness > 0.0 else 0.0
             if cost < best[0]:
                 best = (cost, gain, d, c)
     return best
+
+
+@kernel
+def _weigh_down_faint_rows(ident: IdentifierState, noise: Vector, dt: float) -> None:
+    """Keep a row that the inputs hardly reach, as a level drone's drift, from drowning the rest."""
+    reach, least = ident.reach, math.inf
+    for row in range(reach.size):
+        if reach[row] > 0.0:
+            least = min(least, noise[row] / dt / reach[row])
+    noisiest = _NOISIEST_ROW * (least + _SMALLEST_RESPONSE * ident.window.steps)
+    for row in range(reach.size):
+        if reach[row] > 0.0:
+            reach[row] = max(reach[row], noise[row] / dt / noisiest)
 
 
 @kernel
@@ -233,6 +259,7 @@ def identify(
     for row in range(noise.size):
         ident.reach[row] = input_reach(dynamics, row, strength)
         ident.old_effect[row] = input_effect(dynamics, row, actuator.output[plant])
+    _weigh_down_faint_rows(ident, noise, dt)
     ident.due[plant] = steps + ident.hop
     is_forced = is_ringing or steps <= window.steps
     if not _weigh_window(ident, plant, steps, noise, dt, is_forced):

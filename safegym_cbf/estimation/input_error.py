@@ -28,7 +28,7 @@ _FORGETTING = 3e-4  # of a prior's variance at each step, so that a new payload 
 # Of a row's reach: the disturbance at the start, and its drift in a step. With less drift, errors
 # of f were taken for errors of g.
 _FIRST_DISTURBANCE, _DISTURBANCE_DRIFT = 0.3, 0.02
-_TIMING_NOISE = 0.1  # of a step's reach: the lag is known only so well
+_LEAST_NOISE = 0.1  # of a step's reach, for what the form of Δg cannot express
 # A lag plus delay that moves by this many steps, plus this share, voids what was learned.
 _STALE_STEPS, _STALE_SHARE = 0.9, 0.3
 _SURPRISE_SIGMAS = 3.0  # a larger innovation is a jump of the disturbance
@@ -45,6 +45,7 @@ class InputError(NamedTuple):
     disturbance: Matrix  # (plant, state) [x/s]
     covariance: Tesseract  # of θ; zero before a row's first step (plant, state, θ, θ)
     slowness: Vector  # the actuator's lag plus delay that it was learned with (plant) [s]
+    last_acting: Matrix  # of the step before (plant, input) [u]
     acting: Vector  # the output at a gain of one (input) [u]
     regressor: Vector  # ∂(a step's error of the state)/∂θ (θ)
     correlation: Vector  # covariance · regressor (θ)
@@ -71,6 +72,7 @@ def allocate_input_error(enabled: bool, plants: int, n: int, m: int, gain: float
         disturbance=np.zeros((plants, n)),
         covariance=np.zeros((plants, n, size, size)),
         slowness=np.zeros(plants),
+        last_acting=np.zeros((plants, m)),
         acting=np.zeros(m),
         regressor=np.zeros(size),
         correlation=np.zeros(size),
@@ -210,7 +212,13 @@ def learn_input_error(
             expected = input_effect(dynamics, row, acting) + state.disturbance[plant, row]
             expected += input_error(dynamics, row, acting, relative, cross, strength)
             innovation = dt * (step.response[row] - expected) + state.last_noise[plant, row]
-            noise_variance = noise[row] ** 2 + (_TIMING_NOISE * reach * dt) ** 2
+            noise_variance = noise[row] ** 2 + (_LEAST_NOISE * reach * dt) ** 2
             _let_time_pass(covariance, m, reach, noise_variance)
+            # A change of the input may have come a step sooner or later, which shifts the state.
+            shift = input_effect(dynamics, row, acting)
+            shift -= input_effect(dynamics, row, state.last_acting[plant])
+            covariance[_NOISE, _NOISE] += (dt * shift) ** 2
             _update_row(state, plant, row, innovation, noise_variance, dt)
         state.newly_explained[row] += input_error(dynamics, row, acting, relative, cross, strength)
+    for j in range(m):
+        state.last_acting[plant, j] = acting[j]

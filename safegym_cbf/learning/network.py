@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from safegym_cbf.compiled.jit import wide_kernel
+from safegym_cbf.compiled.jit import kernel, wide_kernel
 from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 from safegym_cbf.model.chain import JetEntry
 
@@ -99,6 +99,20 @@ def load_network(state: NetworkState, entries: Sequence[JetEntry], network: Netw
             coefficients *= state.weights[index]
 
 
+@kernel
+def _tanh(x: float) -> float:
+    """tanh to 10⁻¹³, with no call to the C library, so that a loop over units vectorises.
+
+    e²ˣ is the 32nd power of Padé's (4, 4) approximant of e^(x/16).
+    """
+    y = min(max(x, -20.0), 20.0) / 16.0
+    even, odd = 1.0 + y * y * (3 / 28 + y * y / 1680), y * (1 / 2 + y * y / 84)
+    above, below = even + odd, even - odd
+    for _ in range(5):
+        above, below = above * above, below * below
+    return (above - below) / (above + below)
+
+
 @wide_kernel
 def evaluate_network(net: NetworkState, x: Vector, with_derivatives: bool) -> None:
     """Fill `net.jet` with the residual at `x`, followed by its derivatives if asked."""
@@ -110,7 +124,7 @@ def evaluate_network(net: NetworkState, x: Vector, with_derivatives: bool) -> No
         for j in range(width):
             hidden[0, j] += net.weights[i, j] * x[i]
     for j in range(width):
-        hidden[0, j] = 1.0 - 2.0 / (math.exp(2.0 * hidden[0, j]) + 1.0)  # faster than math.tanh
+        hidden[0, j] = _tanh(hidden[0, j])
     for order in range(1, len(hidden) if with_derivatives else 1):
         for j in range(width):
             hidden[order, j] = 0.0

@@ -94,15 +94,15 @@ class ConstraintSet:
 
     def watched_states(self) -> list[int]:
         """The states that some h depends on."""
-        return _states_in(sympy.Tuple(*self.expressions))
+        return [indices_of(x)[0] for x in symbols_of(sympy.Tuple(*self.expressions), "x")]
 
     def relevant_states(self) -> np.ndarray:
         """For each state, whether some h depends on it, now or later through f and g."""
-        rows = self.system.drift.row_join(self.system.input_matrix)
-        found = self.watched_states()
-        for state in found:
-            found += [other for other in _states_in(rows.row(state)) if other not in found]
-        return np.isin(np.arange(self.system.n_states), found)
+        found = np.isin(np.arange(self.system.n_states), self.watched_states())
+        dependencies = self.system.dependencies()
+        for _ in range(self.system.n_states):
+            found = found | dependencies[found].any(axis=0)
+        return found
 
     def idle_inputs(self) -> np.ndarray:
         """For each input, whether it acts on none of the relevant states."""
@@ -130,10 +130,6 @@ class ConstraintSet:
             normals=np.zeros((count, self.system.n_inputs)),
             gradients=np.zeros((count, self.system.n_states)),
         )
-
-
-def _states_in(expression: sympy.Basic) -> list[int]:
-    return [indices_of(symbol)[0] for symbol in symbols_of(expression, "x")]
 
 
 def _checked_barriers(system: ControlAffine, barriers: Sequence[Barrier]) -> tuple[Barrier, ...]:

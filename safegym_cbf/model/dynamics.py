@@ -29,6 +29,9 @@ class Model(Protocol):
     def rate(self, x: Any, u: Any) -> np.ndarray:
         """f(x) + g(x) u; leading axes are a batch."""
 
+    def dependencies(self) -> np.ndarray:
+        """True at (i, j) unless row i of f and g is known not to depend on state j."""
+
     def native_rates(self) -> Native:
         """`rates(context, x, f, g)`, which fills f and, row by row, g."""
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safegym_cbf.compiled.jit import call, kernel, routine
-from safegym_cbf.compiled.packing import Matrix, Vector
+from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 from safegym_cbf.model.dynamics import (
     Dynamics,
     Model,
@@ -29,6 +29,7 @@ class Stepper(NamedTuple):
     whole_push: Vector  # the push with Δg u (state) [x/s]
     state_scale: Vector  # a usual size of each state, which sets its difference (state) [x]
     input_scale: Vector  # the strength of each input (input) [u]
+    is_felt: Indices  # whether f or g depends on it (state)
     nudged_state: Vector  # (state) [x]
     nudged_input: Vector  # (input) [u]
     nudged_end: Vector  # where those two lead (state) [x]
@@ -45,6 +46,7 @@ def allocate_stepper(model: Model, state_scale: np.ndarray, input_scale: np.ndar
         whole_push=np.zeros(n),
         state_scale=state_scale,
         input_scale=input_scale,
+        is_felt=np.array(model.dependencies().any(axis=0), np.int64),
         nudged_state=np.zeros(n),
         nudged_input=np.zeros(m),
         nudged_end=np.zeros(n),
@@ -61,6 +63,13 @@ def advance_nominal(stepper: Stepper, x: Vector, u: Vector, dt: float, parts: in
         call(step.address, (step.context, x, u, push, dt / parts, x))
 
 
+@kernel
+def error_effect(stepper: Stepper, row: int, u: Vector) -> float:
+    """One row of Δg u, at the state where `stepper.dynamics` was evaluated last [x/s]."""
+    errors = stepper.relative_error[row], stepper.cross_error[row]
+    return input_error(stepper.dynamics, row, u, *errors, stepper.input_scale)
+
+
 @routine
 def advance(
     stepper: Stepper, x: Vector, u: Vector, push: Vector, dt: float, parts: int, end: Vector
@@ -74,8 +83,7 @@ def advance(
         start = end if part else x
         evaluate_dynamics(dynamics, start)
         for i in range(push.size):
-            errors = stepper.relative_error[i], stepper.cross_error[i]
-            whole[i] = push[i] + input_error(dynamics, i, u, *errors, stepper.input_scale)
+            whole[i] = push[i] + error_effect(stepper, i, u)
         call(step.address, (step.context, start, u, whole, dt / parts, end))
 
 
@@ -101,6 +109,10 @@ def linearise(
         is_state = column < x.size
         j = column if is_state else column - x.size
         nudged, slopes = (state, by_state) if is_state else (action, by_input)
+        if is_state and not stepper.is_felt[j]:
+            for i in range(x.size):
+                by_state[i, j] = 1.0 if i == j else 0.0
+            continue
         kept, scale = nudged[j], stepper.state_scale[j] if is_state else stepper.input_scale[j]
         nudged[j] += DIFFERENCE * (abs(kept) + (scale or 1.0))
         advance(stepper, state, action, push, dt, parts, moved)

@@ -65,6 +65,11 @@ class ControlAffine:
         """f + g u as a function of (x0, x1, …, u0, u1, …), for "numpy" or "torch"."""
         return _lambdify_rate(self.drift, self.input_matrix, module)
 
+    def dependencies(self) -> np.ndarray:
+        """For the certifier: whether row i of f or g holds state j."""
+        rows, x = self.drift.row_join(self.input_matrix), state_symbols(self.n_states)
+        return np.array([[state in rows.row(i).free_symbols for state in x] for i in range(len(x))])
+
     def native_rates(self) -> Native:
         """For the certifier: f and g as a C function."""
         return compile_system(rates_source, self.drift, self.input_matrix)

@@ -58,8 +58,9 @@ def _fill_margins(ws: Workspace, plant: int, x: Vector, t: float) -> None:
             find_peaks(margin.peaks, constraints, plant, x, t)
         raise_peaks(margin.peaks, constraints, plant)
         blindness = blindness_of(ws.screen, ws.dynamics, plant, ws.authority.strength, ws.dt)
-        reaction = reaction_time(ws.dt, slowness_of(ws.actuator, plant), blindness)
-        tighten(margin, constraints, ws.authority, plant, reaction, ws.dt)
+        slowness = slowness_of(ws.actuator, plant)
+        reaction = reaction_time(ws.dt, slowness, blindness)
+        tighten(margin, constraints, ws.authority, plant, reaction, slowness, ws.dt)
     for row in range(margin.firm.size if ws.estimate.spread.size else 0):
         own = margin.firm[row] if margin.enabled else 0.0
         margin.firm[row] = own + estimator_allowance(constraints, ws.estimate, row)

@@ -102,7 +102,9 @@ def allocate_workspace(
     system = constraints.system
     n, m = system.n_states, system.n_inputs
     low, high = space.astype(float)
-    identifier = allocate_identifier(method.actuator, plants, system, dt, 1 / slowest_gain)
+    identifier = allocate_identifier(
+        method.actuator, plants, system, dt, 1 / slowest_gain, program is None
+    )
     history, guess = identifier.history, identifier.first_guess(dt)
     knode = method.learner if isinstance(method.learner, KNODE) else None
     capacity = knode.capacity(dt, plants) if knode else 0

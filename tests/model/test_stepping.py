@@ -11,7 +11,7 @@ from numba import types
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
-from safegym_cbf import ControlAffine
+from safegym_cbf import ControlAffine, DoubleIntegrator
 from safegym_cbf.compiled import jit
 from safegym_cbf.compiled.packing import PACKED, pack, unpacker
 from safegym_cbf.model.dynamics import Native
@@ -74,6 +74,12 @@ def test_the_linearisation_against_autograd():
         assert found == pytest.approx(truth.numpy(), abs=1e-5)
 
 
+def test_a_state_that_nothing_depends_on_is_not_differenced():
+    _, by_state, by_input = step(DoubleIntegrator(1), [1e9, 2.0], [1.0], [0, 0], 0.5)
+    assert by_state[:, 0].tolist() == [1, 0]
+    assert np.r_[by_state[1, 1], by_input[1]] == pytest.approx([1, 0.5])
+
+
 class Decay:
     """A simulator of ẋ = k (u − x) + push, which reads k through its context."""
 
@@ -81,6 +87,9 @@ class Decay:
 
     def __init__(self, speed):
         self.speed = np.array([speed])
+
+    def dependencies(self):
+        return np.ones((1, 1), bool)
 
     def native_rates(self):
         return Native(decay_rates().address, self.speed.ctypes.data)

@@ -1,8 +1,9 @@
 """One step's decision: the action nearest to the wish after which a plan still holds.
 
-1. The last plan is rolled out after the wish. If it holds, that is all.
-2. Otherwise it is improved from the present state, or replaced by a search, and tried again.
-3. If the wish still fails, the plan's response to its first action gives the rows of a QP.
+1. Unless it blocked the last wish, the last plan is rolled out after this one. If it holds, that
+   is all.
+2. Otherwise it is improved from the present state, or replaced by a search.
+3. The plan's response to its first action gives the rows of a QP.
 4. A rollout checks the QP's answer. If that fails, the action is drawn towards the plan's own,
    which needs no check.
 """
@@ -16,6 +17,7 @@ from safegym_cbf.safety.lookahead.linearisation import linearise_plan
 from safegym_cbf.safety.lookahead.plan import Plan, copy_plan, copy_vector
 from safegym_cbf.safety.lookahead.planner import Planner
 from safegym_cbf.safety.lookahead.response import follow_causes, pose
+from safegym_cbf.safety.lookahead.rollout import open_steps_of
 from safegym_cbf.safety.lookahead.search import (
     AT_REST,
     FIRST_CORNER,
@@ -29,10 +31,11 @@ from safegym_cbf.safety.lookahead.search import (
     refresh,
 )
 from safegym_cbf.safety.lookahead.shelf import may_search, propose, take_down
-from safegym_cbf.safety.qp.projection import project, set_wish
+from safegym_cbf.safety.qp.projection import ProjectionState, project, set_wish
 
 _OLDEST_GAINS = 8  # steps; by then the margins and the linearisation are stale
 _MENDING, _SECOND_OPINION = 6, 20  # iterations; a plan that needs more is better searched anew
+_NEARLY = 0.1  # of the range: a wish that the QP changes by less may yet pass a rollout
 _CHECKS = 4  # rollouts, which find the last action that passes to an eighth of the way
 
 
@@ -50,6 +53,7 @@ def _take_wish(p: Planner, law: Plan, is_current: bool) -> bool:
     is_taken = _passes(p, law, p.wish)
     if is_taken:
         copy_plan(p.trial, p.backup)
+        p.backup.is_blocking[0] = 0
     return is_taken
 
 
@@ -77,20 +81,36 @@ def _ask_second_opinion(p: Planner, plant: int, budget: int) -> bool:
     return holds_margin(p.rival) and _take_wish(p, p.rival, True)
 
 
+@kernel
+def _project_wish(p: Planner, wish: Vector) -> float:
+    """Solve the backup's QP; return the largest change of an input, as a share of its range."""
+    scales, qp, change = p.forecast.scales, p.projection, 0.0
+    set_floors(p.floors, scales, p.backup, p.allowances.reaction[0], True)
+    pose(qp, p.response, p.floors, p.backup)
+    _project(qp, wish)
+    for j in range(wish.size):
+        change = max(
+            change, abs(qp.action[j] - p.wish[j]) / (scales.high[j] - scales.low[j] or 1.0)
+        )
+    return change
+
+
 @routine
-def _take_nearest(p: Planner, wish: Vector) -> None:
-    """Give the backup the first action that is nearest to a wish that did not pass."""
+def _project(qp: ProjectionState, wish: Vector) -> None:
+    set_wish(qp, wish)
+    project(qp)
+
+
+@routine
+def _take_nearest(p: Planner) -> None:
+    """Give the backup the QP's answer as its first action, or as much of it as passes."""
     backup, qp = p.backup, p.projection
     set_floors(p.floors, p.forecast.scales, backup, p.allowances.reaction[0], True)
-    pose(qp, p.response, p.floors, backup)
-    for is_bent in (False, True):
-        set_wish(qp, p.action if is_bent else wish)
-        project(qp)
-        if is_bent or not (p.forecast.scales.is_wheeled[0] and bend_wish(p, qp.action)):
-            break
+    if p.forecast.scales.is_wheeled[0] and bend_wish(p, qp.action):
+        _project(qp, p.action)
     passed, failed, share = 0.0, 1.0, 1.0
     for _ in range(_CHECKS):
-        for j in range(wish.size):
+        for j in range(p.wish.size):
             own = backup.actions[0, j]
             p.action[j] = qp.action[j] if share == 1.0 else own + share * (qp.action[j] - own)
         if _passes(p, backup, p.action):
@@ -103,6 +123,7 @@ def _take_nearest(p: Planner, wish: Vector) -> None:
         share = 0.5 * (passed + failed)
     if passed > 0.0:
         copy_plan(p.best_trial, backup)
+    backup.is_blocking[0] = 1
 
 
 @kernel
@@ -110,7 +131,8 @@ def _decide(p: Planner, plant: int, has_plan: bool, wish: Vector) -> tuple[int, 
     """Return how many searches were made, and whether the backup came from one."""
     backup, linear, budget, searches = p.backup, p.optimiser.linear, p.most_iterations, 0
     if has_plan:
-        if backup.age[0] < _OLDEST_GAINS and _take_wish(p, backup, False):
+        is_hopeful = backup.age[0] < _OLDEST_GAINS and not backup.is_blocking[0]
+        if is_hopeful and _take_wish(p, backup, False):
             return 0, False
         refresh(p, backup)
         budget -= mend(p, backup, False, min(_MENDING, budget))
@@ -121,13 +143,15 @@ def _decide(p: Planner, plant: int, has_plan: bool, wish: Vector) -> tuple[int, 
     if searches:
         linearise_plan(linear, p.forecast, p.barriers, backup)
     follow_causes(p.response, linear, p.forecast, p.barriers, p.allowances, backup)
-    if _take_wish(p, backup, True):
+    if _project_wish(p, wish) < _NEARLY and _take_wish(p, backup, True):
         return searches, not has_plan
-    if not searches and budget > 0 and may_search(p.shelf, plant, False):
+    # A plant that can stop has one kind of plan. Others can turn or pass either way.
+    has_choices = open_steps_of(p.forecast.scales, p.barriers) > 0
+    if has_choices and not searches and budget > 0 and may_search(p.shelf, plant, False):
         if _ask_second_opinion(p, plant, budget):
             return 1, True
         searches = 1
-    _take_nearest(p, wish)
+    _take_nearest(p)
     return searches, not has_plan
 
 

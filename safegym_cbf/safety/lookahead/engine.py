@@ -4,6 +4,7 @@ import numpy as np
 
 from safegym_cbf.compiled import packing
 from safegym_cbf.safety.certificate import CERTIFIED, STATUS
+from safegym_cbf.safety.certify_step import BAD_INPUT
 from safegym_cbf.safety.engine import Engine
 from safegym_cbf.safety.lookahead.learn_step import compiled_learn
 from safegym_cbf.safety.lookahead.plan_step import compiled_certify
@@ -87,7 +88,8 @@ class LookaheadEngine(Engine):
         if not self._is_surveyed:
             self._survey(x, float(t[0]))
         worst = compiled_certify()(packed, first, stride, x.copy(), wish.copy(), t, out)
-        self._has_certified = self._has_certified or bool((out[:, STATUS] == CERTIFIED).any())
+        if not self._has_certified and worst != BAD_INPUT:
+            self._has_certified = bool((out[:, STATUS] == CERTIFIED).any())
         return worst
 
     def _learn(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safegym_cbf.compiled.jit import routine
+from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Matrix, Vector
 from safegym_cbf.model.constraints import ConstraintSet
 from safegym_cbf.safety.lookahead.plan import CAPACITY, Plan, horizon_of
@@ -43,6 +43,23 @@ def allocate_floors(constraints: ConstraintSet, dt: float) -> Floors:
     )
 
 
+@kernel
+def _unreserved(scales: Scales, j: int) -> tuple[float, float]:
+    share, rest = scales.usual_share[0] + _RESERVE_GIVE, scales.rest_action[j]
+    return rest - share * extent_of(scales, j, False), rest + share * extent_of(scales, j, True)
+
+
+@kernel
+def spends_reserve(scales: Scales, plan: Plan) -> bool:
+    """Whether any of a plan's actions is well beyond the usual share of its range."""
+    result = False
+    for j in range(scales.low.size):
+        low, high = _unreserved(scales, j)
+        for k in range(plan.knots[0]):
+            result |= not low <= plan.actions[k, j] <= high
+    return result
+
+
 @routine
 def set_floors(
     floors: Floors, scales: Scales, plan: Plan, reaction: float, is_current: bool
@@ -56,10 +73,8 @@ def set_floors(
         floors.gives[row] = _CLEARANCE_GIVE * plan.margins[row] + _PACE_GIVE * pace * slack
         for k in range(1, plan.knots[0] + 1):
             floors.clearances[k, row] = min(floor, plan.clearances[k, row]) if is_current else floor
-    share = scales.usual_share[0] + _RESERVE_GIVE
     for j in range(scales.low.size):
-        low = scales.rest_action[j] - share * extent_of(scales, j, False)
-        high = scales.rest_action[j] + share * extent_of(scales, j, True)
+        low, high = _unreserved(scales, j)
         for k in range(1, plan.knots[0]):
             own = plan.actions[k, j]
             floors.lowest[k, j] = own + _OVERSHOOT * min(low - own, 0.0) if is_current else low

@@ -26,6 +26,7 @@ from safegym_cbf.safety.lookahead.rollout import roll_out
 from safegym_cbf.safety.lookahead.scales import Scales
 
 _TRIES, _BACKTRACK = 5, 0.35  # the line search ends at a sixtieth of Newton's step
+_NOT_WORTH_TRYING = 1e-4  # a promised fall of the cost that rounding may outweigh
 
 
 class Optimiser(NamedTuple):
@@ -137,8 +138,11 @@ def _pull_back_input(opt: Optimiser, scales: Scales, plan: Plan, k: int, size: i
 
 
 @kernel
-def _minimise(opt: Optimiser, scales: Scales, plan: Plan, k: int, size: int) -> None:
-    """Find the knot's change and gains, and turn Q into the V of the knot before."""
+def _minimise(opt: Optimiser, scales: Scales, plan: Plan, k: int, size: int) -> float:
+    """Find the knot's change and gains, and turn Q into the V of the knot before.
+
+    Returns the fall of the cost that the change promises, to first order.
+    """
     box, gains, m = opt.box, plan.gains[k], scales.low.size
     for j in range(m):
         box.low[j], box.high[j] = (
@@ -153,8 +157,10 @@ def _minimise(opt: Optimiser, scales: Scales, plan: Plan, k: int, size: int) -> 
             solve_free(box)
         for j in range(m):
             gains[j, b] = box.direction[j] if math.isfinite(box.direction[j]) else 0.0
+    promise = 0.0
     for j in range(m):
         opt.changes[k, j] = box.change[j] if math.isfinite(box.change[j]) else 0.0
+        promise -= box.gradient[j] * opt.changes[k, j]
     for a in range(size):
         opt.v_z[a] = opt.q_z[a]
         for j in range(m):
@@ -164,11 +170,12 @@ def _minimise(opt: Optimiser, scales: Scales, plan: Plan, k: int, size: int) -> 
             for j in range(m):
                 total += opt.q_uz[j, a] * gains[j, b]
             opt.v_zz[a, b] = opt.v_zz[b, a] = total
+    return promise
 
 
 @routine
-def _sweep_back(opt: Optimiser, forecast: Forecast, barriers: Clearances, plan: Plan) -> None:
-    size, horizon = size_in_use(forecast), horizon_of(plan)
+def _sweep_back(opt: Optimiser, forecast: Forecast, barriers: Clearances, plan: Plan) -> float:
+    size, horizon, promise = size_in_use(forecast), horizon_of(plan), 0.0
     for a in range(size):
         opt.v_z[a] = 0.0
         for b in range(size):
@@ -180,9 +187,10 @@ def _sweep_back(opt: Optimiser, forecast: Forecast, barriers: Clearances, plan: 
         _add_rest(opt, plan, k, size, rest)
         _pull_back_state(opt, opt.linear.by_state[k], size)
         _pull_back_input(opt, forecast.scales, plan, k, size)
-        _minimise(opt, forecast.scales, plan, k, size)
+        promise += _minimise(opt, forecast.scales, plan, k, size)
         elapsed -= plan.steps[k]
     plan.age[0] = 0
+    return promise / horizon
 
 
 @routine
@@ -195,9 +203,9 @@ def improve(
     """
     opt.iterations[0] += 1
     linearise_plan(opt.linear, forecast, barriers, plan)
-    _sweep_back(opt, forecast, barriers, plan)
+    is_best = _sweep_back(opt, forecast, barriers, plan) < _NOT_WORTH_TRYING
     candidate, cost, share = opt.candidate, cost_of(forecast.scales, plan), 1.0
-    for _ in range(_TRIES):
+    for _ in range(0 if is_best else _TRIES):
         copy_plan(plan, candidate)
         for k in range(plan.knots[0]):
             for j in range(opt.changes.shape[1]):

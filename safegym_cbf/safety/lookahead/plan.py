@@ -30,6 +30,7 @@ class Plan(NamedTuple):
     actions: Matrix  # ū (knot, input) [u]
     gains: Cube  # K (knot, input, state + input)
     age: Indices  # since the gains were computed (1) [steps]
+    is_blocking: Indices  # whether it changed the last wish (1)
     wanted_steps: Indices  # the horizon that the last rollout asks for (1) [steps]
     margins: Vector  # what the plan is to keep of each clearance (constraint) [h]
     least_slack: Vector  # the least clearance beyond that (constraint) [h]

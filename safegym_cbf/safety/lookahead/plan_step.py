@@ -11,7 +11,8 @@ from safegym_cbf.compiled.cache import source_digest
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import PACKED, Matrix, Vector, unpacker
 from safegym_cbf.model.clearances import evaluate_clearances
-from safegym_cbf.model.dynamics import evaluate_dynamics, input_error
+from safegym_cbf.model.dynamics import evaluate_dynamics
+from safegym_cbf.model.stepping import error_effect
 from safegym_cbf.safety.certificate import (
     CERTIFIED,
     FIELDS,
@@ -44,11 +45,9 @@ def _report(p: Planner, x: Vector, wish: Vector, t: float, out: Vector) -> int:
     for j in range(m):
         out[FIELDS + j] = p.wish[j] if p.is_idle[j] else plan.actions[0, j]
         intervened |= out[FIELDS + j] != wish[j]
+    evaluate_dynamics(stepper.dynamics, x)
     for i in range(x.size):
-        errors = stepper.relative_error[i], stepper.cross_error[i], stepper.input_scale
-        out[FIELDS + m + i] = plan.pushes[0, i] + input_error(
-            p.ws.dynamics, i, plan.actions[0], *errors
-        )
+        out[FIELDS + m + i] = plan.pushes[0, i] + error_effect(stepper, i, plan.actions[0])
     out[LOWEST_H], out[MARGIN] = lowest, plan.margins[nearest] + plan.tubes[nearest]
     out[INTERVENED] = 1.0 if intervened else 0.0
     status = CERTIFIED if plan.is_verified[0] else INFEASIBLE

@@ -45,7 +45,7 @@ def dip_weights(plan: Plan, k: int, row: int) -> tuple[float, float]:
 
 
 @kernel
-def _open_steps(scales: Scales, barriers: Clearances) -> int:
+def open_steps_of(scales: Scales, barriers: Clearances) -> int:
     """How far to look beyond rest, because the plant cannot stop or a barrier moves [steps]."""
     dodging = 0.0
     for row in range(barriers.kinds.size):
@@ -107,7 +107,7 @@ def judge(forecast: Forecast, barriers: Clearances, plan: Plan) -> None:
     """Fill all that follows from the plan's states and h."""
     scales = forecast.scales
     open_steps, spare, horizon = (
-        _open_steps(scales, barriers),
+        open_steps_of(scales, barriers),
         _spare_steps(scales),
         horizon_of(plan),
     )

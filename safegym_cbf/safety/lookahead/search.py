@@ -3,6 +3,7 @@
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Vector
 from safegym_cbf.safety.lookahead.allowances import set_allowances
+from safegym_cbf.safety.lookahead.floors import spends_reserve
 from safegym_cbf.safety.lookahead.grid import FINENESS, fit_horizon, hold
 from safegym_cbf.safety.lookahead.optimiser import improve
 from safegym_cbf.safety.lookahead.plan import Plan, copy_plan, horizon_of
@@ -80,7 +81,9 @@ def mend(p: Planner, plan: Plan, is_new: bool, most: int) -> int:
         cost, fall = improve(p.optimiser, p.forecast, p.barriers, plan)
         is_short = horizon_of(plan) < _GROWN * plan.wanted_steps[0]
         is_short &= is_new or not plan.is_verified[0]
-        is_polished = not is_new or done >= _POLISHING or fall < _SETTLED
+        # Newton's step may overshoot into the inputs' reserve, which would block a harmless wish.
+        is_rough = is_new or (done == 1 and spends_reserve(p.forecast.scales, plan))
+        is_polished = not is_rough or done >= _POLISHING or fall < _SETTLED
         if holds_margin(plan) and is_polished and not is_short:
             return done
         # A tail that leaves the safe set is mended before more is built on it.

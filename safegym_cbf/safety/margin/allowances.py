@@ -12,6 +12,7 @@ HEADROOM = 1.5  # the quantile says how often the error exceeds it, not by how m
 _SAMPLING_STEPS = 1.5  # one for a push to show in a measurement, and half for the hold
 _DETECTION_SIGMAS = 5.0  # of noise, before the observer takes a change for a push
 _CANCELLING_SHARE = 0.6  # of the reaction time: how long a kick lasts while it is paid back
+_LATE_SHARE = 0.3  # of the lag plus delay: the payback passes through the actuator too
 _OVERLAP = 0.5  # of the smaller of two allowances that seldom peak together
 
 
@@ -29,15 +30,16 @@ def seen_allowance(quantile: float, per_distance: float) -> float:
 
 @kernel
 def unseen_allowance(
-    constraints: ConstraintState, row: int, push: float, reaction: float, dt: float
+    constraints: ConstraintState, row: int, push: float, reaction: float, slowness: float, dt: float
 ) -> float:
-    """push · min(γᵣ T min(γᵣ₋₁ (1.5 dt + 0.6 T), 1), 1): room for a push not yet seen.
+    """push · min(γᵣ T min(γᵣ₋₁ (1.5 dt + 0.6 T + 0.3 slowness), 1), 1): for a push not yet seen.
 
     Unopposed for T seconds, the push kicks ψᵣ₋₁. Part of the kick reaches h before it is undone.
     """
     degree, gains, passed_on = constraints.degrees[row], constraints.gains[row], 1.0
     if degree > 1:
-        passed_on = gains[degree - 2] * (_SAMPLING_STEPS * dt + _CANCELLING_SHARE * reaction)
+        lasting = _SAMPLING_STEPS * dt + _CANCELLING_SHARE * reaction + _LATE_SHARE * slowness
+        passed_on = gains[degree - 2] * lasting
     return push * min(gains[degree - 1] * reaction * min(passed_on, 1.0), 1.0)
 
 

@@ -102,9 +102,10 @@ def tighten(
     authority: Authority,
     plant: int,
     reaction: float,
+    slowness: float,
     dt: float,
 ) -> None:
-    """Fill `state.firm` and `state.extra`, for a reaction time of `reaction` seconds."""
+    """Fill `firm` and `extra`, for a reaction time and an actuator's lag plus delay [s]."""
     for row in range(constraints.h.size):
         length, reach = 0.0, 0.0
         for j in range(authority.strength.size):
@@ -115,7 +116,7 @@ def tighten(
         push = state.sudden_push * length if state.sudden_push >= 0.0 else SUDDEN_SHARE * reach
         firm = combined(
             seen_allowance(state.quantile.level[plant, row], per_distance),
-            unseen_allowance(constraints, row, push, reaction, dt),
+            unseen_allowance(constraints, row, push, reaction, slowness, dt),
         )
         largest = _LARGEST_SHARE * gain_product(constraints, row) * state.peaks.h[plant, row]
         firm = state.firm[row] = min(firm, largest) if largest > 0.0 else firm

@@ -64,7 +64,7 @@ def test_a_policy_that_balances_the_pole_is_left_alone():
 def test_gusts_noise_and_a_slow_actuator(puck):
     puck.duration = 10
     distances = puck.run(puck.certifier(lookahead=True))
-    assert 0 < distances.min() < 0.15
+    assert 0 < distances.min() < 0.2
 
 
 def test_a_wall_is_reached_in_nearly_the_least_time_and_held_without_chatter():
