@@ -35,7 +35,6 @@ VARIANTS = {
     "no network": {"method": "observer"},
     "one gain for g": ONE_GAIN,
     "neither": {"method": "observer", **ONE_GAIN},
-    "no look-ahead": {"lookahead": False},
 }
 
 

@@ -1,7 +1,8 @@
 """A unicycle drives past a pillar, under a side wind that its model does not know.
 
 The state is (x, y, heading, speed), and the inputs are the turn rate and the acceleration.
-The pillar has relative degree 2, and the speed limit has degree 1.
+The pillar has relative degree 2, and the speed limit has degree 1. It is no point mass, so the
+filter looks ahead.
 """
 
 import numpy as np

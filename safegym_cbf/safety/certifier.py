@@ -250,7 +250,7 @@ class Certifier:
             barrier: the barrier itself, its name, or its place in the list.
         """
         if self._parameters.update(inputs.barrier_index(self.barriers, barrier), values):
-            self._memory.excuse_jump()
+            self._engine.excuse_jump()
 
     def constraints(self, x: Any, t: float | None = None) -> Constraints:
         """The one-step constraints at `x`, for the first plant.

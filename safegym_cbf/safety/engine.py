@@ -38,6 +38,10 @@ class Engine:
         """Begin a new episode for some plants."""
         self.memory.restart(plants)
 
+    def excuse_jump(self) -> None:
+        """Keep a barrier's jump from counting as an error of the filter's."""
+        self.memory.workspace.margin.excuse_jump()
+
     def _link(self) -> None:
         self._packed = packing.pack(self.memory.workspace)
         self._certify_rows = compiled_certify()

@@ -102,10 +102,6 @@ class Memory:
             network=network, jet=np.zeros(len(program.jet))
         )
 
-    def excuse_jump(self) -> None:
-        """Keep a barrier's jump from counting as an error of the filter's."""
-        self.workspace.margin.excuse_jump()
-
     def set_clocks(self, times: np.ndarray) -> None:
         """Say when the plants' first states were seen [s]; one time serves for all."""
         self.workspace.clock[:] = np.resize(times, len(self.workspace.clock))

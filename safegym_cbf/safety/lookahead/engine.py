@@ -41,6 +41,10 @@ class LookaheadEngine(Engine):
         self._experience.restart(plants)
         self._is_surveyed &= self._has_certified
 
+    def excuse_jump(self) -> None:
+        """Keep a barrier's jump from counting as an error of the filter's."""
+        self._experience.errors.excuse_jump()
+
     def _link(self) -> None:
         workspace, settings = self.memory.workspace, self.memory.method.lookahead
         assert settings is not None

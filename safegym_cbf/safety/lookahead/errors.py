@@ -49,13 +49,17 @@ class Errors(NamedTuple):
     shadow_steps: Indices  # how long it has run; zero if it must start again (plant)
     shadow_fast: Matrix  # the forecast's `fast` when it started (plant, state) [x/s]
     shadow_slow: Matrix  # and its `slow` (plant, state) [x/s]
-    expected_h: Matrix  # at the end of the last step (plant, constraint) [h]
+    expected_h: Matrix  # at the end of the last step; NaN after a jump (plant, constraint) [h]
     acting: Vector  # the input of the step being scored, at a gain of one (input) [u]
     h: Vector  # at its start (constraint) [h]
 
     def restart(self, plants: np.ndarray) -> None:
         """Begin an episode, keeping the record."""
         self.lasting[plants] = self.shadow_steps[plants] = 0
+
+    def excuse_jump(self) -> None:
+        """Keep a barrier's jump from counting as an error of its tracking."""
+        self.expected_h[:] = np.nan
 
     def learned(self) -> dict[str, np.ndarray]:
         """What carries over between episodes, by its name in a model file."""

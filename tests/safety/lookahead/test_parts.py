@@ -19,6 +19,7 @@ from scipy.optimize import lsq_linear
 from safegym_cbf import (
     Barrier,
     Certifier,
+    ConcurrentLearning,
     ControlAffine,
     DoubleIntegrator,
     Fence,
@@ -256,6 +257,26 @@ def test_one_wild_measurement_does_not_cost_the_plan():
         assert x[0] < 1
     assert [step for step, status in enumerate(statuses) if status != "certified"] == [41]
     assert x[0] > 0.98
+
+
+def test_a_barrier_that_sets_off_fast_leaves_no_margin_behind():
+    certifier = Certifier(DoubleIntegrator(1), WALLS, box(10, 1), 0.01, lookahead=True)
+    for step in range(40):
+        certifier.set_parameters(0, high=[1 + 0.23 * max(step - 10, 0)])
+        loop(certifier, np.zeros(2), lambda x: [0], 1)
+    certifier.set_parameters(0, high=[1])
+    certifier.reset()
+    assert certifier.certify([0.9, 0], [0.0]).margin < 0.02
+
+
+def test_a_learner_in_python_enters_the_forecast():
+    method = Method(learner=ConcurrentLearning(gain=1e4), lookahead=Lookahead(learn_inputs=False))
+    certifier = Certifier(DoubleIntegrator(1), WALLS, box(10, 1), 0.01, method=method)
+    states, certificates = loop(
+        certifier, np.zeros(2), lambda x: [3], 200, lambda x, u: coast(x, u + 2)
+    )
+    assert certificates[-1].residual == pytest.approx([0, 2], abs=0.05)
+    assert 0.95 < states[:, 0].max() < 1
 
 
 def test_absurd_and_bad_input():
