@@ -16,11 +16,11 @@ COMPILE_LOOKAHEAD := $(BIN)/python -c "from safegym_cbf.safety.lookahead import 
 demo: $(VENV)/.core
 	$(BIN)/safegym-cbf run CircleObstacle-TimeVarying-v0 --beside hocbf
 
-# The flight tests run in real time, so they get the machine to themselves. They mostly wait.
+# The flight tests run in real time, so they get the machine to themselves, and a core each.
 test: $(VENV)/.test
 	$(COMPILE_LOOKAHEAD) & $(COMPILE) && wait $$!
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal --ignore tests/crazyflie/test_flight.py
-	$(BIN)/python -m pytest --numprocesses 4 --dist worksteal tests/crazyflie/test_flight.py
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal tests/crazyflie/test_flight.py
 
 test-slow: $(VENV)/.test
 	$(INSTALL) --editable ".[ray]"
