@@ -1,4 +1,4 @@
-"""All that touches Numba's internals and its cache."""
+"""All that touches Numba's internals and its cache, and the loops that kernels share."""
 
 from safegym_cbf.compiled import compatibility
 

@@ -16,7 +16,10 @@ import numpy as np
 from safegym_cbf import checks
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import Cube, Indices, Matrix, Vector
+from safegym_cbf.compiled.vectors import copy_vector
 from safegym_cbf.model.dynamics import Dynamics, evaluate_dynamics, input_effect
+
+GAIN_RANGE = (0.25, 4.0)  # beyond it the model is wrong, not the actuator
 
 
 @dataclass(frozen=True)
@@ -108,6 +111,13 @@ def slowness_of(state: ActuatorState, plant: int) -> float:
 
 
 @kernel
+def fill_acting(state: ActuatorState, plant: int, acting: Vector) -> None:
+    """Fill `acting` with the last step's output at a gain of one [u]."""
+    for j in range(acting.size):
+        acting[j] = state.output[plant, j] / state.gain[plant]
+
+
+@kernel
 def follow(state: ActuatorState, plant: int, output: Vector, steps_ago: int, dt: float) -> None:
     """Move `output` by one step towards an earlier command."""
     command = state.commands[plant, slot_of(state, plant, steps_ago)]
@@ -167,8 +177,7 @@ def predict(state: ActuatorState, dynamics: Dynamics, plant: int, x: Vector, d: 
     `d` is the residual, which is taken to stay as it is.
     """
     output, delay, dt = state.coming_output, state.delay[plant], state.dt
-    for j in range(output.size):
-        output[j] = state.output[plant, j]
+    copy_vector(state.output[plant], output)
     for steps_ago in range(delay, 0, -1):
         follow(state, plant, output, steps_ago, dt)
         _euler(dynamics, x, output, d, dt / 2, x, state.halfway)

@@ -16,7 +16,14 @@ import numpy as np
 
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import Cube, Indices, Matrix, Vector
-from safegym_cbf.estimation.actuator import Actuator, ActuatorState, revise, slot_of, slowness_of
+from safegym_cbf.estimation.actuator import (
+    GAIN_RANGE,
+    Actuator,
+    ActuatorState,
+    revise,
+    slot_of,
+    slowness_of,
+)
 from safegym_cbf.estimation.measurement import Measurement
 from safegym_cbf.estimation.window import (
     WindowState,
@@ -33,7 +40,6 @@ _WINDOW_RANGE = (20, 400)
 _LONGEST_LAG, _LONGEST_DELAY = 0.7, 0.4
 _SHORTEST_LAG = 0.7  # steps; less cannot be told from none
 _LAGS, _DELAYS = 24, 16  # on geometric grids, so that neighbours differ by about a fifth
-_GAIN_RANGE = (0.25, 4.0)  # beyond it the model is wrong, not the actuator
 _GAIN_PRIOR = 1 / 0.18**2  # the gain is one, give or take a payload
 # The cost, in χ², of a lag as long as the window. A delay costs double: a wrong one rings.
 _SLOWNESS_PRIOR, _DELAY_COST = 8.0, 2.0
@@ -184,7 +190,7 @@ def _best_candidate(
     for d in range(window.delays.size):
         for c in range(window.lags.size):
             gain = (cross[d, c] + pull) / (energy[d, c] + pull)
-            gain = ident.known_gain or min(max(gain, _GAIN_RANGE[0]), _GAIN_RANGE[1])
+            gain = ident.known_gain or min(max(gain, GAIN_RANGE[0]), GAIN_RANGE[1])
             cost = gain * (gain * energy[d, c] - 2.0 * cross[d, c]) + pull * (gain - 1.0) ** 2
             slowness = _DELAY_COST * window.delays[d] + window.lags[c]
             cost += prior * _SLOWNESS_PRIOR * slowness / window.steps

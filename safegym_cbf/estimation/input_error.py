@@ -17,11 +17,12 @@ import numpy as np
 
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import Cube, Matrix, Tesseract, Vector
-from safegym_cbf.estimation.actuator import ActuatorState, slowness_of
+from safegym_cbf.compiled.vectors import copy_vector
+from safegym_cbf.estimation.actuator import GAIN_RANGE, ActuatorState, fill_acting, slowness_of
 from safegym_cbf.estimation.measurement import Measurement
 from safegym_cbf.model.dynamics import Dynamics, input_effect, input_error, input_reach
 
-_RELATIVE_RANGE = (-0.75, 3.0)  # as for the actuator's gain
+_RELATIVE_RANGE = (GAIN_RANGE[0] - 1.0, GAIN_RANGE[1] - 1.0)
 # The priors' standard deviations. A wrong mass scales a whole row, so its entries go together.
 _RELATIVE_PRIOR, _CROSS_PRIOR, _ROW_CORRELATION = 0.25, 0.1, 0.6
 _FORGETTING = 3e-4  # of a prior's variance at each step, so that a new payload is followed
@@ -191,8 +192,7 @@ def learn_input_error(
 ) -> None:
     """Take one step, with `dynamics` at its midpoint; `noise` is the sensor's on each state."""
     acting, regressor, m = state.acting, state.regressor, state.acting.size
-    for j in range(m):
-        acting[j] = actuator.output[plant, j] / actuator.gain[plant]
+    fill_acting(actuator, plant, acting)
     # With a wrong lag or delay, an input seems weaker than it is.
     moved = abs(slowness_of(actuator, plant) - state.slowness[plant])
     is_stale = moved > _STALE_STEPS * actuator.dt + _STALE_SHARE * state.slowness[plant]
@@ -220,5 +220,4 @@ def learn_input_error(
             covariance[_NOISE, _NOISE] += (dt * shift) ** 2
             _update_row(state, plant, row, innovation, noise_variance, dt)
         state.newly_explained[row] += input_error(dynamics, row, acting, relative, cross, strength)
-    for j in range(m):
-        state.last_acting[plant, j] = acting[j]
+    copy_vector(acting, state.last_acting[plant])

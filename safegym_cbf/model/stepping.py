@@ -6,6 +6,7 @@ import numpy as np
 
 from safegym_cbf.compiled.jit import call, kernel, routine
 from safegym_cbf.compiled.packing import Indices, Matrix, Vector
+from safegym_cbf.compiled.vectors import copy_vector
 from safegym_cbf.model.dynamics import (
     Dynamics,
     Model,
@@ -101,10 +102,8 @@ def linearise(
 ) -> None:
     """Fill ∂end/∂x and ∂end/∂u by forward differences; `end` is what `advance` gave."""
     state, action, moved = stepper.nudged_state, stepper.nudged_input, stepper.nudged_end
-    for i in range(x.size):
-        state[i] = x[i]
-    for j in range(u.size):
-        action[j] = u[j]
+    copy_vector(x, state)
+    copy_vector(u, action)
     for column in range(x.size + u.size):
         is_state = column < x.size
         j = column if is_state else column - x.size

@@ -4,6 +4,7 @@ import math
 
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import Vector
+from safegym_cbf.compiled.vectors import copy_vector
 from safegym_cbf.estimation.actuator import ActuatorState, predict
 from safegym_cbf.estimation.observer import trend
 from safegym_cbf.learning.estimator import Estimate
@@ -50,8 +51,7 @@ def _account_for_actuator(
 def assemble(ws: Workspace, plant: int, x: Vector, t: float) -> None:
     """Fill the chains of `ws.constraints`, with no margin yet."""
     ahead = 0.0
-    for i in range(x.size):
-        ws.predicted[i] = x[i]
+    copy_vector(x, ws.predicted)
     if ws.actuator.enabled:
         ahead = predict(ws.actuator, ws.dynamics, plant, ws.predicted, ws.observer.total[plant])
     if ws.has_residual:

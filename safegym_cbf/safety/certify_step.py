@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 from numba import types
 
@@ -10,6 +11,7 @@ from safegym_cbf.compiled import jit
 from safegym_cbf.compiled.cache import source_digest
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import PACKED, Matrix, Vector, unpacker
+from safegym_cbf.compiled.vectors import all_finite
 from safegym_cbf.estimation.actuator import slowness_of
 from safegym_cbf.estimation.authority import note_wish, restrain
 from safegym_cbf.estimation.screen import blindness_of, is_in_doubt
@@ -151,20 +153,39 @@ def _certify(ws: Workspace, plant: int, x: Vector, wish: Vector, t: float, out: 
 
 
 @kernel
-def all_finite(array: Matrix) -> bool:
-    """Whether no entry is NaN or infinite."""
-    result = True
-    for row in range(array.shape[0]):
-        for column in range(array.shape[1]):
-            result &= math.isfinite(array[row, column])
-    return result
-
-
-@kernel
 def is_usable(ws: Workspace, x: Matrix, u: Matrix) -> bool:
     """Whether states and actions are finite, and have the model's sizes and a row each."""
     n, m = ws.dynamics.input_matrix.shape
     return x.shape[1] == n and u.shape == (len(x), m) and all_finite(x) and all_finite(u)
+
+
+def for_each_row(certify_one: Callable[..., int]) -> Callable[..., int]:
+    """A kernel that checks a batch, and gives each row to `certify_one` along with `state`."""
+
+    @kernel
+    def certify_rows(
+        state: Any,
+        ws: Workspace,
+        first: int,
+        stride: int,
+        x: Matrix,
+        wish: Matrix,
+        t: Vector,
+        out: Matrix,
+    ) -> int:
+        if not is_usable(ws, x, wish):
+            return BAD_INPUT
+        worst = CERTIFIED
+        for k in range(len(x)):
+            plant, now = first + k * stride, t[min(k, t.size - 1)]
+            ws.clock[plant] = now
+            worst = max(worst, certify_one(state, plant, x[k], wish[k], now, out[k]))
+        return worst
+
+    return certify_rows
+
+
+_certify_rows = for_each_row(_certify)
 
 
 @cache
@@ -177,14 +198,7 @@ def compiled_certify() -> Callable[..., int]:
     ) -> int:
         _ = digest
         ws = _unpack(packed)
-        if not is_usable(ws, x, wish):
-            return BAD_INPUT
-        worst = CERTIFIED
-        for k in range(len(x)):
-            plant, now = first + k * stride, t[min(k, t.size - 1)]
-            ws.clock[plant] = now
-            worst = max(worst, _certify(ws, plant, x[k], wish[k], now, out[k]))
-        return worst
+        return _certify_rows(ws, ws, first, stride, x, wish, t, out)
 
     matrix, times, out = jit.input_array(2), jit.input_array(1), types.float64[:, ::1]
     return jit.entry_point(certify, PACKED, types.int64, types.int64, matrix, matrix, times, out)

@@ -9,6 +9,7 @@ from safegym_cbf.compiled import jit
 from safegym_cbf.compiled.cache import source_digest
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import PACKED, Matrix, Vector, unpacker
+from safegym_cbf.compiled.vectors import all_finite
 from safegym_cbf.estimation.actuator import record_command
 from safegym_cbf.estimation.authority import could_be_applied, follow_strength
 from safegym_cbf.estimation.identification import (
@@ -30,7 +31,7 @@ from safegym_cbf.learning.queue import drop_partial, push
 from safegym_cbf.model.constraints import evaluate_values
 from safegym_cbf.model.dynamics import evaluate_dynamics
 from safegym_cbf.safety.assembly import assemble
-from safegym_cbf.safety.certify_step import all_finite, is_usable
+from safegym_cbf.safety.certify_step import is_usable
 from safegym_cbf.safety.margin.promise import anchor, break_promise, has_offer, offer, use_offer
 from safegym_cbf.safety.margin.state import calibrate
 from safegym_cbf.safety.workspace import Workspace

@@ -10,11 +10,12 @@
 
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Vector
+from safegym_cbf.compiled.vectors import copy_vector
 from safegym_cbf.safety.lookahead.detour import bend_wish
 from safegym_cbf.safety.lookahead.floors import keeps_to, set_floors
 from safegym_cbf.safety.lookahead.grid import fit_horizon, shift
 from safegym_cbf.safety.lookahead.linearisation import linearise_plan
-from safegym_cbf.safety.lookahead.plan import Plan, copy_plan, copy_vector
+from safegym_cbf.safety.lookahead.plan import Plan, copy_plan
 from safegym_cbf.safety.lookahead.planner import Planner
 from safegym_cbf.safety.lookahead.response import follow_causes, pose
 from safegym_cbf.safety.lookahead.rollout import open_steps_of

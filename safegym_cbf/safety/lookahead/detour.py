@@ -11,8 +11,9 @@ import math
 
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Vector
+from safegym_cbf.compiled.vectors import copy_vector
 from safegym_cbf.safety.lookahead.grid import hold
-from safegym_cbf.safety.lookahead.plan import Plan, copy_vector
+from safegym_cbf.safety.lookahead.plan import Plan
 from safegym_cbf.safety.lookahead.planner import Planner
 from safegym_cbf.safety.lookahead.rollout import dip_weights
 from safegym_cbf.safety.lookahead.search import follow

@@ -14,12 +14,12 @@ import numpy as np
 
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Indices, Matrix, Vector
-from safegym_cbf.estimation.actuator import slowness_of
+from safegym_cbf.compiled.vectors import copy_vector
+from safegym_cbf.estimation.actuator import fill_acting, slowness_of
 from safegym_cbf.estimation.screen import blindness_of
 from safegym_cbf.model.clearances import Clearances, evaluate_clearances, sensitivity
 from safegym_cbf.model.stepping import advance
 from safegym_cbf.safety.lookahead.forecast import Forecast, expect_residual
-from safegym_cbf.safety.lookahead.plan import copy_vector
 from safegym_cbf.safety.lookahead.scales import parts_of
 from safegym_cbf.safety.margin.allowances import reaction_time
 from safegym_cbf.safety.margin.quantile import Quantile, allocate_quantile, follow_score
@@ -131,8 +131,7 @@ def _step_shadow(
     shadow = errors.shadow[plant]
     copy_vector(errors.shadow_fast[plant], forecast.fast)
     copy_vector(errors.shadow_slow[plant], forecast.slow)
-    for j in range(errors.acting.size):
-        errors.acting[j] = ws.actuator.output[plant, j] / ws.actuator.gain[plant]
+    fill_acting(ws.actuator, plant, errors.acting)
     expect_residual(forecast, shadow, errors.shadow_steps[plant] - 1.0, forecast.push)
     parts = parts_of(forecast.scales, 1)
     advance(forecast.stepper, shadow, errors.acting, forecast.push, dt, parts, shadow)

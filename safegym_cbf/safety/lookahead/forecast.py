@@ -13,10 +13,10 @@ import numpy as np
 
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Matrix, Vector
-from safegym_cbf.estimation.actuator import slot_of
+from safegym_cbf.compiled.vectors import copy_vector
+from safegym_cbf.estimation.actuator import fill_acting, slot_of
 from safegym_cbf.learning.network import NetworkState, evaluate_network
 from safegym_cbf.model.stepping import Stepper, advance, linearise
-from safegym_cbf.safety.lookahead.plan import copy_vector
 from safegym_cbf.safety.lookahead.scales import Scales, parts_of
 from safegym_cbf.safety.workspace import Workspace
 
@@ -148,8 +148,7 @@ def load_state(forecast: Forecast, ws: Workspace, plant: int, x: Vector, t: floa
     """Start from the measurement `x`, rolled through the commands that are still in transit."""
     actuator, start, delay = ws.actuator, forecast.start, ws.actuator.delay[plant]
     copy_vector(x, start)
-    for j in range(start.size - x.size):
-        start[x.size + j] = actuator.output[plant, j] / actuator.gain[plant]
+    fill_acting(actuator, plant, start[x.size :])
     for steps_ago in range(delay, 0, -1):
         expect_residual(forecast, start, float(delay - steps_ago), forecast.push)
         command = actuator.commands[plant, slot_of(actuator, plant, steps_ago)]

@@ -6,8 +6,9 @@ too near is split, which leaves the planned actions as they were.
 
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Vector
+from safegym_cbf.compiled.vectors import copy_vector
 from safegym_cbf.safety.lookahead.forecast import Forecast, expect_residual, move
-from safegym_cbf.safety.lookahead.plan import CAPACITY, Plan, copy_knot, copy_vector, horizon_of
+from safegym_cbf.safety.lookahead.plan import CAPACITY, Plan, copy_knot, horizon_of
 from safegym_cbf.safety.lookahead.scales import Scales
 
 FINENESS = 8  # finer costs knots, and coarser lets a plan step over an obstacle

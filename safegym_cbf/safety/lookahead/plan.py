@@ -12,6 +12,7 @@ import numpy as np
 
 from safegym_cbf.compiled.jit import kernel, routine, wide_routine
 from safegym_cbf.compiled.packing import Cube, Indices, Matrix, Vector
+from safegym_cbf.compiled.vectors import copy_vector
 
 CAPACITY = 96  # knots; where nothing limits their length, enough for ten thousand steps
 
@@ -83,13 +84,6 @@ def copy_words(source: Indices, target: Indices) -> None:
 def copy_plan(source: Plan, target: Plan) -> None:
     """Make `target` the same as `source`."""
     copy_words(source.words, target.words)
-
-
-@kernel
-def copy_vector(source: Vector, target: Vector) -> None:
-    """Copy all of `source` to the start of `target`."""
-    for i in range(source.size):
-        target[i] = source[i]
 
 
 @routine

@@ -23,7 +23,7 @@ from safegym_cbf.safety.certificate import (
     RECOVERING,
     STATUS,
 )
-from safegym_cbf.safety.certify_step import BAD_INPUT, is_usable
+from safegym_cbf.safety.certify_step import for_each_row
 from safegym_cbf.safety.lookahead.allowances import load_allowances
 from safegym_cbf.safety.lookahead.choice import choose
 from safegym_cbf.safety.lookahead.forecast import load_plant, load_state
@@ -67,6 +67,9 @@ def _certify(p: Planner, plant: int, x: Vector, wish: Vector, t: float, out: Vec
     return _report(p, x, wish, t, out)
 
 
+_certify_rows = for_each_row(_certify)
+
+
 @cache
 def compiled_certify() -> Callable[..., int]:
     """The entry point, with the arguments and the result of `certify_step.compiled_certify`."""
@@ -77,14 +80,7 @@ def compiled_certify() -> Callable[..., int]:
     ) -> int:
         _ = digest
         p = _unpack(packed)
-        if not is_usable(p.ws, x, wish):
-            return BAD_INPUT
-        worst = CERTIFIED
-        for k in range(len(x)):
-            plant, now = first + k * stride, t[min(k, t.size - 1)]
-            p.ws.clock[plant] = now
-            worst = max(worst, _certify(p, plant, x[k], wish[k], now, out[k]))
-        return worst
+        return _certify_rows(p, p.ws, first, stride, x, wish, t, out)
 
     # Writable, like the kernels' own arrays, or each kernel would be compiled twice.
     matrix, times = types.float64[:, ::1], jit.input_array(1)

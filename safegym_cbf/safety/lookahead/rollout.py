@@ -8,9 +8,10 @@ import math
 
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Vector
+from safegym_cbf.compiled.vectors import copy_vector
 from safegym_cbf.model.clearances import Clearances, evaluate_clearances, is_moving
 from safegym_cbf.safety.lookahead.forecast import Forecast, expect_residual, move
-from safegym_cbf.safety.lookahead.plan import CAPACITY, Plan, copy_vector, horizon_of
+from safegym_cbf.safety.lookahead.plan import CAPACITY, Plan, horizon_of
 from safegym_cbf.safety.lookahead.scales import Scales
 
 # Noise moves a plan by a good part of its margin at every step, which must not void it.

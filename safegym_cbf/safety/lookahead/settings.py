@@ -31,7 +31,7 @@ class Lookahead:
 def can_simply_brake(constraints: ConstraintSet) -> bool:
     """Whether the model is a point mass, with inputs that set any velocity or acceleration.
 
-    That is: f = A x + b and g are constant in A and g, A² = 0, and g spans the rows that it drives.
+    That is: f = A x + b with A² = 0, and a constant g that spans the rows that it drives.
     """
     system = constraints.system
     slopes, g = system.drift.jacobian(state_symbols(system.n_states)), system.input_matrix

@@ -11,6 +11,7 @@ import numpy as np
 
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import IndexTable, Indices, Matrix, Vector
+from safegym_cbf.compiled.vectors import is_same
 from safegym_cbf.safety.lookahead.grid import FINENESS
 from safegym_cbf.safety.lookahead.plan import Plan, copy_words
 
@@ -94,9 +95,7 @@ def note_step(shelf: Shelf, plant: int, x: Vector, steps: int) -> None:
 
     One wild measurement must not cost the last verified plan, so only a second failure replaces it.
     """
-    is_proposed = True
-    for i in range(x.size):
-        is_proposed &= shelf.proposed_at[plant, i] == x[i]
+    is_proposed = is_same(x, shelf.proposed_at[plant])
     shelf.proposed_at[plant, 0] = math.nan
     shelf.since_search[plant] += 1
     if is_proposed and shelf.proposal_searches[plant]:

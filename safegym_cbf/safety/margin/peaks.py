@@ -10,6 +10,7 @@ import numpy as np
 
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Indices, Matrix, Vector
+from safegym_cbf.compiled.vectors import copy_vector
 from safegym_cbf.model.constraints import ConstraintState, evaluate_values
 
 _RUNGS = 41  # from 2⁻²⁰ to 2²⁰
@@ -47,8 +48,7 @@ def find_peaks(peaks: Peaks, constraints: ConstraintState, plant: int, x: Vector
     """Search around `x`, whose values `constraints` holds before and after."""
     for row in range(peaks.floors.size):
         peaks.floors[row], peaks.h[plant, row] = min(constraints.h[row], 0.0), constraints.h[row]
-    for i in range(x.size):
-        peaks.moved[i] = x[i]
+    copy_vector(x, peaks.moved)
     for i in range(x.size):
         for sign in (-1.0, 1.0):
             distance = 0.5 ** (_RUNGS // 2)

@@ -11,6 +11,7 @@ import numpy as np
 
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import Cube, Indices, Matrix, Vector
+from safegym_cbf.compiled.vectors import copy_vector, is_same
 from safegym_cbf.estimation.actuator import ActuatorState
 from safegym_cbf.model.constraints import ConstraintSet, ConstraintState
 
@@ -59,17 +60,13 @@ def offer(promise: Promise, constraints: ConstraintState, plant: int, x: Vector)
             promise.offered_normals[plant, row, j] = constraints.normals[row, j]
         for order in range(constraints.degrees[row]):
             promise.offered_psi[plant, row, order] = constraints.psi[row, order]
-    for i in range(x.size):
-        promise.offered_at[plant, i] = x[i]
+    copy_vector(x, promise.offered_at[plant])
 
 
 @kernel
 def has_offer(promise: Promise, plant: int, x: Vector) -> bool:
     """Whether an unused offer stands for exactly this state."""
-    result = True
-    for i in range(x.size):
-        result &= promise.offered_at[plant, i] == x[i]
-    return result
+    return is_same(x, promise.offered_at[plant])
 
 
 @kernel
