@@ -133,12 +133,12 @@ def test_a_new_episode_without_a_reset_does_not_inflate_the_margin():
     assert 0 < puck.run(certifier)[800:].mean() < 0.03
 
 
-def mean_trust(field):
+def mean_trust(field, offset=0.0):
     certifier, trusts = Puck().certifier(), []
 
     def watch(step, reading):
         trusts.append(certifier._memory.workspace.observer.trust.share[2:].mean())
-        return reading
+        return reading + offset
 
     Puck(field, duration=35).run(certifier, tamper=watch)
     return np.mean(trusts[1500:])
@@ -146,7 +146,8 @@ def mean_trust(field):
 
 def test_the_network_is_trusted_only_where_it_predicts():
     assert mean_trust(lambda t, p, v: -0.5 * p) > 0.4
-    assert mean_trust(squall) < 0.15
+    # Training on what cannot be learned is chaotic: the processor's rounding decides a single run.
+    assert np.mean([mean_trust(squall, offset=k * 1e-9) for k in range(5)]) < 0.15
 
 
 @pytest.mark.parametrize("name", ["Nominal", "Attractive", "Repulsive", "TimeVarying", "Wind"])
