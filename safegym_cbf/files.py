@@ -12,7 +12,7 @@ PathLike = str | os.PathLike[str]
 
 
 def cache_directory() -> Path:
-    """For generated code and cflib's tables: $SAFEGYM_CBF_CACHE, or the user's cache folder."""
+    """For compiled code and cflib's tables: $SAFEGYM_CBF_CACHE, or the user's cache folder."""
     if chosen := os.environ.get("SAFEGYM_CBF_CACHE"):
         return Path(chosen)
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "safegym-cbf"
@@ -36,6 +36,6 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def write_text(path: PathLike, text: str) -> None:
-    """Replace the file at `path` with `text`, in UTF-8."""
+    """Replace the file at `path` with `text`, in UTF-8. Lone surrogates are spelled out."""
     with replacing(path) as scratch:
-        scratch.write_text(text, encoding="utf-8", newline="")
+        scratch.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")

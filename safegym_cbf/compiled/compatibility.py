@@ -1,4 +1,4 @@
-"""Refusing a Numba whose private interfaces no longer do what `jit` and `packing` need."""
+"""Refusing a Numba whose private interfaces no longer do what this folder needs."""
 
 import importlib
 
@@ -13,9 +13,9 @@ def check_numba() -> None:
     """Load the plumbing. On an untested Numba, also prove it on a small kernel."""
     version = tuple(numba.version_info[:2])
     try:
-        for module in ("jit", "packing"):
+        for module in ("jit", "packing", "cache"):
             importlib.import_module(f"{__package__}.{module}")
-        if not OLDEST_TESTED <= version <= NEWEST_TESTED:
+        if not (OLDEST_TESTED <= version <= NEWEST_TESTED or numba.config.DISABLE_JIT):
             importlib.import_module(f"{__package__}.proof").prove()
     except Exception as error:  # a changed interface can fail in any way
         wanted = "numba>={}.{},<{}.{}".format(*OLDEST_TESTED, 0, NEWEST_TESTED[1] + 1)

@@ -9,6 +9,8 @@ from numba import types
 from numba.core import codegen, compiler, compiler_machinery, lowering, typed_passes
 from numba.extending import intrinsic
 
+from safegym_cbf.compiled.machine_code import cache_for_kernel, require_compiler
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
@@ -82,6 +84,8 @@ class _CompactPipeline(compiler.CompilerBase):
 
 
 def _internal(function: Any, **options: Any) -> Any:
+    if numba.config.DISABLE_JIT:  # importing must work; `entry_point` names the setting
+        return function
     dispatcher = numba.njit(**_OPTIONS, **_INTERNAL, **options)(function)
     resolve = dispatcher.get_call_template
     # Numba would compile the function again for each constant that it is called with.
@@ -112,14 +116,13 @@ def wide_routine(function: Function) -> Function:
 
 
 def entry_point(function: Callable[..., Any], *argument_types: Any) -> Callable[..., Any]:
-    """Compile, or load from the disk cache, a function that Python calls.
-
-    Numba notices edits only to the function's own file. It keys its cache by closure values
-    too, so an entry point closes over `cache.source_digest()` to notice edits to what it calls.
-    """
-    return numba.njit([argument_types], cache=True, pipeline_class=_CompactPipeline, **_OPTIONS)(
-        function
-    )
+    """Compile, or load from the disk cache, a function that Python calls."""
+    require_compiler()
+    dispatcher = numba.njit(pipeline_class=_CompactPipeline, **_OPTIONS)(function)
+    dispatcher._cache = cache_for_kernel(function)
+    dispatcher.compile(argument_types)
+    dispatcher.disable_compile()
+    return dispatcher
 
 
 def input_array(dimensions: int) -> Any:

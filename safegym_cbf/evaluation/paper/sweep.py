@@ -10,9 +10,9 @@ from typing import Any
 
 import joblib
 
+from safegym_cbf.compiled import store
 from safegym_cbf.errors import InvalidInputError, import_extra
 from safegym_cbf.evaluation.paper.trials import Trial, run_trial
-from safegym_cbf.files import write_text
 
 Result = dict[str, Any]
 
@@ -75,8 +75,8 @@ def sweep(
     paths = [_result_path(trial, folder) for trial in trials]
     results = {}
     for index, path in enumerate(paths):
-        if not fresh and path.exists():
-            results[index] = json.loads(path.read_text(encoding="utf-8"))
+        if not fresh and (kept := store.load(path, path.name)):
+            results[index] = json.loads(kept)
     jobs = [(index, trial) for index, trial in enumerate(trials) if index not in results]
     on_progress(completed=len(results), total=len(trials))
     if ray is not None:
@@ -85,7 +85,7 @@ def sweep(
         pool = joblib.Parallel(workers or -1, return_as="generator_unordered", batch_size=1)
         finished = pool(joblib.delayed(_indexed)(*job) for job in jobs)
     for index, result in finished:
-        write_text(paths[index], json.dumps(result))
+        store.save(paths[index], paths[index].name, json.dumps(result).encode())
         results[index] = result
         on_progress(completed=len(results), total=len(trials))
     return [results[index] for index in range(len(trials))]
