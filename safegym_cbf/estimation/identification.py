@@ -16,6 +16,7 @@ import numpy as np
 
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import Cube, Indices, Matrix, Vector
+from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.estimation.actuator import (
     GAIN_RANGE,
     Actuator,
@@ -61,6 +62,9 @@ _KEEP = 0.9  # of the evidence at each window, so that a changed actuator is fol
 # The search is the dearest part of a step. It runs five times a window, and pauses for more
 # hops after a window that was not explained, or that changed nothing.
 _HOPS, _PAUSE_UNEXPLAINED, _PAUSE_UNCHANGED = 5, 2, 5
+# In steps. Each step replays the commands in transit, and each plant keeps them.
+_MOST_DELAY, _MOST_DELAY_OF_ALL_PLANTS = 100_000, 10_000_000
+_MOST_LAG = 1e12  # steps; beyond it, rounding swallows what a step adds to the output
 
 
 class IdentifierState(NamedTuple):
@@ -102,6 +106,16 @@ class IdentifierState(NamedTuple):
         return {"actuator_evidence": (self.cross, self.energy)}
 
 
+def _check_timing(known: Actuator, plants: int, dt: float) -> None:
+    most_delay = min(_MOST_DELAY, _MOST_DELAY_OF_ALL_PLANTS // plants)
+    for name, seconds, most in (("delay", known.delay, most_delay), ("lag", known.lag, _MOST_LAG)):
+        if seconds is not None and seconds > most * dt:
+            raise InvalidInputError(
+                f"{name}={seconds:g} is more than {most:g} steps of {dt:g} s, the most that the "
+                "filter can follow. Give it in seconds, or leave it out to have it identified."
+            )
+
+
 def allocate_identifier(
     actuator: Actuator | None,
     plants: int,
@@ -112,6 +126,7 @@ def allocate_identifier(
 ) -> IdentifierState:
     """Candidates for what `actuator` leaves open; `horizon` is the barriers' pace 1 / γ [s]."""
     known = actuator or Actuator(gain=1.0, lag=0.0, delay=0.0)
+    _check_timing(known, plants, dt)
     steps = int(np.clip(round(horizon / dt), *_WINDOW_RANGE))
     lags = np.r_[0.0, np.geomspace(_SHORTEST_LAG, _LONGEST_LAG * steps, _LAGS - 1)]
     delays = np.unique(np.rint((1 + _LONGEST_DELAY * steps) ** np.linspace(0, 1, _DELAYS) - 1))

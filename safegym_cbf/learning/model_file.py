@@ -11,8 +11,11 @@ from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.files import PathLike, replacing
 from safegym_cbf.learning.network import FORGETTING, Network
 from safegym_cbf.model.dynamics import Model
+from safegym_cbf.stored import Span, find_fault
 
 FORMAT, VERSION = "safegym-cbf-model", 1
+_WIDEST = 100_000  # hidden units; fitting that many takes a matrix of 80 GB
+_LARGEST_WEIGHT = 1e150  # so that a product of two is still a number
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +24,12 @@ class SavedModel:
 
     members: tuple[Network, ...]
     state: dict[str, np.ndarray] = field(default_factory=dict)
+    source: str = ""  # the file that it was read from
+
+
+def damaged(path: PathLike, fault: str) -> InvalidInputError:
+    """The error for a model file whose content cannot be right."""
+    return InvalidInputError(f"{path} is damaged: {fault}. Copy or fit it again.")
 
 
 def save_model(path: PathLike, system: Model, model: SavedModel) -> None:
@@ -41,14 +50,17 @@ def save_model(path: PathLike, system: Model, model: SavedModel) -> None:
 
 
 def load_model(path: PathLike, system: Model) -> SavedModel:
-    """Read a model, refusing one that is damaged or was learned for another system."""
+    """Read a model, refusing one that is damaged or was learned for another system.
+
+    The state is checked where it is taken over, in `safety/calibration.py`.
+    """
     if not Path(path).is_file():
         raise InvalidInputError(f"There is no model file {path}. `safegym-cbf fit` writes one.")
     try:
         with safetensors.safe_open(path, "numpy") as file:
             metadata = file.metadata() or {}
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-    except (safetensors.SafetensorError, OSError, TypeError) as error:
+    except (safetensors.SafetensorError, OSError, TypeError, ValueError, AttributeError) as error:
         raise InvalidInputError(
             f"{path} is truncated or is not a safetensors file ({error}). Copy or fit it again."
         ) from error
@@ -64,17 +76,28 @@ def load_model(path: PathLike, system: Model) -> SavedModel:
             f"{path} was learned for {metadata.get('system')}, whose equations differ from those "
             f"of {system}. A residual corrects one nominal model only: fit one for this system."
         )
-    try:
-        members = tuple(
-            Network(*(tensors[f"network.{index}.{part.name}"] for part in fields(Network)))
-            for index in range(int(metadata["networks"]))
-        )
-        is_sound = len(members) <= len(FORGETTING) and all(
-            member(np.zeros(system.n_states)).shape == (system.n_states,) for member in members
-        )
-    except (KeyError, ValueError):
-        is_sound = False
-    if not (is_sound and all(np.isfinite(tensor).all() for tensor in tensors.values())):
-        raise InvalidInputError(f"{path} has missing or non-finite weights. Copy or fit it again.")
+    stated = metadata.get("networks")
+    if stated not in [str(count) for count in range(len(FORGETTING) + 1)]:
+        raise damaged(path, f"it claims {stated} networks, and a model has up to {len(FORGETTING)}")
+    members = tuple(
+        _take_network(path, tensors, f"network.{index}", system.n_states)
+        for index in range(int(stated))
+    )
+    if spare := [name for name in tensors if name.startswith("network.")]:
+        raise damaged(path, f"it claims {stated} network(s), but also holds {spare[0]}")
     state = {name[6:]: tensor for name, tensor in tensors.items() if name.startswith("state.")}
-    return SavedModel(members, state)
+    return SavedModel(members, state, str(path))
+
+
+def _take_network(path: PathLike, tensors: dict[str, np.ndarray], prefix: str, n: int) -> Network:
+    """Remove one network's weights from `tensors`, and check them."""
+    width = np.size(tensors.get(f"{prefix}.hidden_bias", ()))
+    if width > _WIDEST:
+        raise damaged(path, f"{prefix} has {width:,} hidden units, and the most is {_WIDEST:,}")
+    names = [f"{prefix}.{part.name}" for part in fields(Network)]
+    if missing := [name for name in names if name not in tensors]:
+        raise damaged(path, f"the weights {missing[0]} are missing")
+    for name, shape in zip(names, ((width, n), (width,), (n, width), (n,)), strict=True):
+        if fault := find_fault(name, tensors[name], shape, Span(-_LARGEST_WEIGHT, _LARGEST_WEIGHT)):
+            raise damaged(path, fault)
+    return Network(*(tensors.pop(name).astype(float) for name in names))

@@ -63,7 +63,7 @@ class Memory:
                 estimator.start(system, self._dt)
         self.network = blend((), system.n_states)
         self._learned = {**self.workspace.learned(), **others}
-        restore_calibration(self.workspace, self.method, self._learned, self._loaded.state)
+        restore_calibration(self.workspace, self.method, self._learned, self._loaded)
         if self.trainer is not None:
             self.trainer.restart(self._loaded.members, has_data=self.workspace.queue.size > 0)
             self._swap_network()
