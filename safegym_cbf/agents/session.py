@@ -4,7 +4,7 @@ import random
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -77,8 +77,7 @@ def _make_envs(settings: dict[str, Any], count: int, saved: Checkpoint | None) -
     envs = gym.make_vec(settings["env"], count, **mode, **settings["env_settings"])
     if settings["method"] is None:
         return envs
-    with tempfile.TemporaryDirectory() as folder:
-        model = saved.extract_filter(folder) if saved else None
+    with saved.filter_file() if saved else nullcontext() as model:
         return VectorSafetyFilter(
             envs, method=settings["method"], penalty=settings["penalty"], model=model
         )
@@ -120,7 +119,7 @@ class Session(SafetyCallback):
                 )
                 self.model.set_logger(logger)
                 if self._saved:
-                    snapshot.restore_training(self.model, self._saved.training)
+                    snapshot.restore_training(self.model, self._saved)
                 self.model.num_timesteps, self._saved_at = done, time.monotonic()
                 try:
                     self.model.learn(steps - done, self, reset_num_timesteps=False)

@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from safegym_cbf.agents.checkpoint import Checkpoint, damaged
+from safegym_cbf.agents.training_limits import check_training
+
 _REPLAY_ARRAYS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 
 
@@ -56,17 +59,29 @@ def export_training(model: Any) -> bytes:
     return buffer.getvalue()
 
 
-def restore_training(model: Any, content: bytes) -> None:
+def restore_training(model: Any, saved: Checkpoint) -> None:
     """Undo `export_training` on a new model with the same settings."""
-    state = torch.load(io.BytesIO(content), weights_only=True)
-    model.set_parameters(state["parameters"])
+    try:
+        state = torch.load(io.BytesIO(saved.training), map_location="cpu", weights_only=True)
+    except Exception as error:  # torch's own message advises loading it unsafely
+        raise damaged(saved.source, "training.pt is cut off, or holds more than tensors") from error
+    try:
+        check_training(state, model, _REPLAY_ARRAYS)
+    except ValueError as error:
+        raise damaged(saved.source, f"in training.pt, {error}") from error
+    parameters = model.get_parameters()
+    for name, fresh in parameters.items():
+        stored = state["parameters"][name]
+        # An optimiser's settings are the recipe's, so only its moments come from the file.
+        is_optimiser = "param_groups" in fresh
+        parameters[name] = fresh | {"state": stored["state"]} if is_optimiser else stored
+    model.set_parameters(parameters)
     for name, running in _statistics(model).items():
-        vars(running).update(
-            {key: value.numpy()[()] for key, value in state["statistics"][name].items()}
-        )
-    if "replay" in state:
-        replay = model.replay_buffer
+        stored = state["statistics"][name]
+        vars(running).update({key: stored[key].detach().numpy()[()] for key in vars(running)})
+    if replay := getattr(model, "replay_buffer", None):
         model.log_ent_coef.data.copy_(state["entropy"])
-        for name, rows in state["replay"].items():
-            getattr(replay, name)[: len(rows)] = rows.numpy()
+        for name in _REPLAY_ARRAYS:
+            rows = state["replay"][name]
+            getattr(replay, name)[: len(rows)] = rows.detach().numpy()
         replay.pos, replay.full = state["replay_position"], len(rows) == replay.buffer_size

@@ -9,6 +9,7 @@ from rich.progress import Progress
 
 from safegym_cbf import checks
 from safegym_cbf.agents.checkpoint import FILE_NAME, Checkpoint
+from safegym_cbf.agents.checkpoint_limits import LONGEST_HOLD
 from safegym_cbf.errors import InvalidInputError, import_extra
 from safegym_cbf.files import PathLike
 from safegym_cbf.registration import require_simulation
@@ -56,9 +57,10 @@ def train(
         raise InvalidInputError(f"algo must be 'ppo' or 'sac', not {algo!r}.")
     steps = _DEFAULT_STEPS[algo] if steps is None else checks.count("steps", steps)
     hold = _PLANT_RATE / checks.positive("policy_rate", policy_rate)
-    if abs(hold - round(hold)) > 1e-3 * hold:
+    if hold > LONGEST_HOLD or abs(hold - round(hold)) > 1e-3 * hold:
         raise InvalidInputError(
-            f"policy_rate must divide 100 Hz, as 10, 20, 25 and 50 do, not {policy_rate}."
+            f"policy_rate must divide 100 Hz, as 10, 20, 25 and 50 do, and be at least "
+            f"{_PLANT_RATE / LONGEST_HOLD:g}, not {policy_rate}."
         )
     settings = {
         "env": env,
@@ -82,7 +84,7 @@ def train(
     path, curve = folder / FILE_NAME, folder / "curve.csv"
     saved = Checkpoint.load(path) if path.exists() else None
     if saved and (
-        changed := {k: v for k, v in saved.manifest["settings"].items() if settings[k] != v}
+        changed := {k: v for k, v in saved.manifest["settings"].items() if settings.get(k) != v}
     ):
         raise InvalidInputError(
             f"{path} is from a run with {changed}. Resume with those, "

@@ -1,6 +1,6 @@
 """The commands that run simulations."""
 
-import tempfile
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -57,14 +57,14 @@ def run(
 
     episodes: dict[str, Any] = {}
     logs: dict[str, Path] = {}
-    with Progress() as progress, tempfile.TemporaryDirectory() as scratch:
+    with Progress() as progress, ExitStack() as stack:
         if policy and not model:  # the filter that the policy was trained behind, as it was then
             saved = Checkpoint.load(policy)
             if (saved.manifest["settings"]["env"], saved.manifest["settings"]["method"]) == (
                 env,
                 method,
             ):
-                model = saved.extract_filter(scratch)
+                model = stack.enter_context(saved.filter_file())
         for name in dict.fromkeys([beside, method] if beside else [method]):
             task = progress.add_task(f"{name}: compiling, once", total=None)
             plant = gym.make(env, max_episode_steps=steps)
