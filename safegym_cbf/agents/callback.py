@@ -3,6 +3,7 @@
 from collections import Counter
 
 from safegym_cbf.errors import import_extra
+from safegym_cbf.wrappers.hold_action import step_counts
 
 import_extra("stable_baselines3", "rl")
 from stable_baselines3.common.callbacks import BaseCallback  # noqa: E402
@@ -12,8 +13,8 @@ class SafetyCallback(BaseCallback):
     """Logs what the filter did, counted in steps of the plant.
 
     `safety/violations` and `safety/infeasible_steps` are totals. `safety/intervention_rate` and
-    `safety/margin` are means since the last log. Violations come from `info["cost"]`, and are
-    left out for an environment that does not set it.
+    `safety/margin` are means since the last log. A violation is a step whose `info["cost"]` is
+    above zero, by however much. They are left out until an environment has set a cost.
 
     Attributes:
         totals: the counts of "steps", "violations", "intervened" and "infeasible".
@@ -22,20 +23,16 @@ class SafetyCallback(BaseCallback):
     def __init__(self) -> None:
         super().__init__()
         self.totals: Counter[str] = Counter()
+        self._has_costs = False
 
     def _on_step(self) -> bool:
         totals, infos = self.totals, self.locals["infos"]
         steps, intervened, margin = totals["steps"], totals["intervened"], 0.0
         for info in infos:
-            safety, held = info.get("safety", {}), info.get("held", {})
-            totals["steps"] += held.get("steps", 1)
-            totals["intervened"] += int(held.get("intervened", safety.get("intervened", 0)))
-            totals["infeasible"] += int(
-                held.get("infeasible", safety.get("status") == "infeasible")
-            )
-            totals["violations"] += int(info.get("cost", 0))
-            margin += safety.get("margin", 0.0)
-        if "cost" in infos[0]:
+            totals.update(step_counts(info))
+            margin += float(info.get("safety", {}).get("margin", 0.0))
+            self._has_costs |= "cost" in info
+        if self._has_costs:
             self.logger.record("safety/violations", totals["violations"])
         self.logger.record("safety/infeasible_steps", totals["infeasible"])
         rate = (totals["intervened"] - intervened) / (totals["steps"] - steps)

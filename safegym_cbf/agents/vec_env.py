@@ -35,11 +35,13 @@ class HeldVecEnv(VecEnv):
 
     def step_wait(self) -> tuple[Any, np.ndarray, np.ndarray, list[dict[str, Any]]]:
         """Step until the hold or any episode ends."""
-        rewards, cost, intervened, infeasible, margin = np.zeros((5, self.num_envs))
+        rewards, cost, violations, intervened, infeasible, margin = np.zeros((6, self.num_envs))
         for steps in range(1, self._hold + 1):  # noqa: B007
             observations, reward, terminated, truncated, info = self.env.step(self._actions)
             rewards += reward
-            cost += info["cost"]
+            costs = np.reshape(info.get("cost", np.zeros(self.num_envs)), (self.num_envs, -1))
+            cost += costs.sum(axis=1)
+            violations += (costs > 0).any(axis=1)
             if safety := info.get("safety"):
                 intervened += safety["intervened"]
                 infeasible += safety["status"] == "infeasible"
@@ -49,6 +51,7 @@ class HeldVecEnv(VecEnv):
         infos: list[dict[str, Any]] = [
             {
                 "cost": cost[row],
+                "held_violations": violations[row],
                 "safety": {"margin": margin[row]},
                 "held": {
                     "steps": steps,

@@ -3,8 +3,31 @@
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from safegym_cbf import checks
+
+
+def _as_numbers(cost: Any) -> Any:
+    """A cost that can be added and compared. Tensors stay on their device."""
+    return np.asarray(cost) if isinstance(cost, list | tuple) else 0 if cost is None else cost
+
+
+def step_counts(info: dict[str, Any]) -> dict[str, int]:
+    """How many steps of the plant an `info` stands for, and what happened in how many of them.
+
+    A step is a violation if its cost, or any entry of it, is above zero.
+    """
+    safety, held = info.get("safety", {}), info.get("held")
+    held = held if isinstance(held, dict) else {}  # a gripper's environment may use the name
+    is_costly = _as_numbers(info.get("cost")) > 0
+    is_costly = is_costly.any() if hasattr(is_costly, "any") else is_costly
+    return {
+        "steps": int(held.get("steps", 1)),
+        "intervened": int(held.get("intervened", safety.get("intervened", 0))),
+        "infeasible": int(held.get("infeasible", safety.get("status") == "infeasible")),
+        "violations": max(int(info.get("held_violations", 0)), int(is_costly)),
+    }
 
 
 class HoldAction(gym.Wrapper, gym.utils.RecordConstructorArgs):
@@ -12,32 +35,35 @@ class HoldAction(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     The reward and `info["cost"]` are summed over the steps, and `info["h"]` is their smallest.
     `info["safety"]` is the last step's, and `info["held"]` counts the `steps`, and those that
-    were `intervened` on or `infeasible`.
+    were `intervened` on or `infeasible`. Where there is a cost, `info["held_violations"]` counts
+    the steps on which it was positive.
     """
 
     def __init__(self, env: gym.Env, steps: int) -> None:
-        gym.utils.RecordConstructorArgs.__init__(self, steps=steps)
-        gym.Wrapper.__init__(self, env)
         self._steps = checks.count("steps", steps)
+        gym.utils.RecordConstructorArgs.__init__(self, steps=self._steps)
+        gym.Wrapper.__init__(self, env)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Step until the hold or the episode ends."""
-        total, infos = 0.0, []
+        total, counts = 0.0, []
+        merged: dict[str, Any] = {}
         for _ in range(self._steps):
             observation, reward, terminated, truncated, info = self.env.step(action)
             total += float(reward)
-            infos.append(info)
+            counts.append(step_counts(info))
+            if "cost" in info:
+                merged["cost"] = merged.get("cost", 0) + _as_numbers(info["cost"])
+            if "h" in info:
+                merged["h"] = _least(merged["h"], info["h"]) if "h" in merged else info["h"]
             if terminated or truncated:
                 break
-        reports = [each["safety"] for each in infos if "safety" in each]
-        merged = info | {
-            key: combine([each[key] for each in infos if key in each])
-            for key, combine in (("cost", sum), ("h", min))
-            if key in info
-        }
-        merged["held"] = {
-            "steps": len(infos),
-            "intervened": sum(report["intervened"] for report in reports),
-            "infeasible": sum(report["status"] == "infeasible" for report in reports),
-        }
-        return observation, total, terminated, truncated, merged
+        held = {name: sum(each[name] for each in counts) for name in counts[0]}
+        violations = held.pop("violations")
+        if "cost" in merged:
+            merged["held_violations"] = violations
+        return observation, total, terminated, truncated, info | merged | {"held": held}
+
+
+def _least(first: Any, second: Any) -> Any:
+    return np.minimum(first, second) if isinstance(first, np.ndarray) else min(first, second)
