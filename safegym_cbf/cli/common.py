@@ -21,7 +21,7 @@ def make_agent(env: Any, policy: Path | None) -> Any:
 
 def print_metrics(title: str, episodes: Mapping[str, Any]) -> None:
     """Show the paper's five metrics of each episode."""
-    from rich import print as show
+    from rich.console import Console
     from rich.table import Table
 
     from safegym_cbf.evaluation.paper.tables import format_metrics
@@ -30,4 +30,4 @@ def print_metrics(title: str, episodes: Mapping[str, Any]) -> None:
     table = Table("method", *METRICS, "unsafe", title=title, box=None)
     for name, episode in episodes.items():
         table.add_row(name, *format_metrics(episode.metrics()), f"{episode.cost.sum():.0f} steps")
-    show(table)
+    Console(markup=False, emoji=False).print(table)

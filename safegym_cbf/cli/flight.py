@@ -19,7 +19,7 @@ def _ask(summary: str) -> bool:
         return input(
             f"{summary}\nIs everyone clear of the fence? Take off [y/N] "
         ).strip().lower() in ("y", "yes")
-    except EOFError:
+    except (EOFError, UnicodeDecodeError):
         return False
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import tyro
 
 from safegym_cbf.cli import data, flight, simulate
+from safegym_cbf.cli.console import tolerant_streams
 from safegym_cbf.errors import SafeGymError
 
 _COMMANDS = {
@@ -21,6 +22,11 @@ _COMMANDS = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return the exit status."""
+    with tolerant_streams():
+        return _run(arguments)
+
+
+def _run(arguments: Sequence[str] | None) -> int:
     try:
         status: int | None = tyro.extras.subcommand_cli_from_dict(
             _COMMANDS,  # type: ignore[arg-type]
