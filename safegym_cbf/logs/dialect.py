@@ -66,6 +66,14 @@ def name_and_unit(heading: str) -> tuple[str, str]:
     return re.sub(r"[\s_-]", "", _UNIT.sub("", text)), unit[1].strip() if unit else ""
 
 
+def as_unit(cell: str) -> str | None:
+    """The unit in a cell such as "[m/s]"; "" if it is blank, and None if it holds a number."""
+    text = tidy(cell).strip("[]() ").casefold()
+    if text in _MISSING:
+        return ""
+    return None if re.match(r"[-+.,]*(\d(?!/)|inf)", text) else text
+
+
 def _evident_mark(cells: Iterable[str]) -> str | None:
     """The point or the comma, from the first cell that reads only one way; None if none does."""
     for cell in map(tidy, cells):

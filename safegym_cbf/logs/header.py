@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from safegym_cbf.errors import InvalidInputError
-from safegym_cbf.logs.dialect import DELIMITERS, name_and_unit, split
+from safegym_cbf.logs.dialect import DELIMITERS, as_unit, name_and_unit, split
 from safegym_cbf.logs.writer import numbered
 
 TIME_UNITS = {"s": 1, "sec": 1, "seconds": 1, "ms": 10**3, "us": 10**6, "μs": 10**6, "ns": 10**9}
@@ -40,7 +40,10 @@ class Columns:
 
 @dataclass(frozen=True)
 class Header:
-    """Where things are in a file. `numbers` holds the places of the state, then the action."""
+    """Where things are in a file. `numbers` holds the places of the state, then the action.
+
+    `line` is the header's last, which may be a row of units.
+    """
 
     line: int
     delimiter: str
@@ -98,6 +101,8 @@ def find_header(
                 if set(keys := [name_and_unit(name)[0] for name in option]) <= set(names)
             }
             if len(found) == len(choices):
+                if merged := _with_units(headings, lines[number : number + 1], delimiter, found):
+                    return _describe(number + 1, delimiter, merged, found, columns, source)
                 return _describe(number, delimiter, headings, found, columns, source)
             if (likeness := (len(found), len(names))) > nearest[0]:
                 nearest = (
@@ -113,6 +118,27 @@ def find_header(
         f"found {str(headings)[:300]}. "
         f"Name yours with {' and '.join(f'--{kind}' for kind in missing)}, or with Columns(...)."
     )
+
+
+def _with_units(
+    headings: list[str], below: list[str], delimiter: str, found: dict[str, list[str]]
+) -> list[str] | None:
+    """The headings as "name [unit]", if the line below them is a row of units."""
+    try:
+        cells: list[str] = next(split(below, delimiter), [])
+    except csv.Error:
+        return None
+    names = [name_and_unit(heading)[0] for heading in headings]
+    units = dict(zip(names, map(as_unit, cells), strict=False))
+    needed = [units.get(name) for keys in found.values() for name in keys]
+    if None in needed or units[found["time"][0]] not in ("", *TIME_UNITS):
+        return None
+    return [
+        f"{heading} [{units[name]}]"
+        if units.get(name) and not name_and_unit(heading)[1]
+        else heading
+        for heading, name in zip(headings, names, strict=True)
+    ]
 
 
 def _describe(
@@ -137,8 +163,7 @@ def _describe(
         if units[place].startswith(_SMALL_UNITS):
             raise InvalidInputError(
                 f"{source}, line {line}: {headings[place]!r} is not in SI units. Convert it, or, "
-                "if "
-                "the model uses that unit, name the columns with --state."
+                "if the model uses that unit, name the columns with --state."
             )
     unit = columns.time_unit or units[time] or None
     if unit not in (None, *TIME_UNITS):

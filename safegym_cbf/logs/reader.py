@@ -69,8 +69,9 @@ class _Clock:
 
     @staticmethod
     def _read_date(text: str) -> Decimal:
+        dashed = text.replace("/", "-") if text[4:5] == "/" else text  # only if the year is first
         try:
-            moment = datetime.fromisoformat(text if "-" in text[:5] else f"1970-01-01T{text}")
+            moment = datetime.fromisoformat(dashed if "-" in dashed[:5] else f"1970-01-01T{text}")
         except ValueError:
             raise ValueError(
                 f"{text!r} is not a time; use seconds, or ISO 8601 as in 2026-01-31T12:00:00.01"
@@ -103,6 +104,8 @@ def read_log(
         except (ValueError, csv.Error) as error:
             raise InvalidInputError(f"{path}, line {parser.line}: {error}.") from error
     table = np.frombuffer(parser.values).reshape(-1, 3 + len(parser.places))
+    for column in table.T:  # one at a time, since a long log fills the memory
+        column[np.isinf(column)] = np.nan
     lines, episode, t = table[:, :3].T
     state, action, rest = np.split(table[:, 3:], [n_states, n_states + n_inputs], axis=1)
     dt, is_known = np.diff(t), np.isfinite(state.sum(axis=1))

@@ -58,6 +58,9 @@ SAME = {
     "unix milliseconds": timed(lambda ms: 1772724277000 + ms),
     "unix nanoseconds": timed(lambda ms: (1772724277000 + ms) * 10**6),
     "milliseconds by heading": timed(str, ["t [ms]", *HEADER[1:]]),
+    "a row of units": timed(str).replace("\n", "\n[ms],m,m,m,m/s,m/s,m/s,m/s2,m/s^2,m/s²\n", 1),
+    "a row of no units": text(rows=[["-"] * 10, *ROWS]),
+    "the year first, with slashes": timed(lambda ms: f"2026/03/05 15:24:37.{ms:03}"),
     "iso dates": timed(lambda ms: f"2026-03-05T15:24:37.{ms:03}Z"),
 }
 
@@ -126,6 +129,15 @@ def test_no_step_spans_a_break(tmp_path, content, breaks):
 def test_an_ambiguous_file_names_the_line_and_the_cause(tmp_path, content, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, content)
+
+
+def test_a_row_of_units_must_be_si(tmp_path):
+    with pytest.raises(ValueError, match=r"line 2: 'px \[mm\]' is not in SI"):
+        read(tmp_path, text(rows=[["s", *["mm"] * 9], *ROWS]))
+
+
+def test_an_infinite_cell_is_missing(tmp_path):
+    assert np.isnan(read(tmp_path, text().replace(ROWS[5][2], "inf")).state[5, 1])
 
 
 def test_the_size_limit(tmp_path, monkeypatch):
