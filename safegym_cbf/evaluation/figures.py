@@ -11,6 +11,7 @@ from safegym_cbf.envs.arena import Arena
 from safegym_cbf.envs.drone_task import drone_arena
 from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.files import PathLike, replacing
+from safegym_cbf.logs.text import one_line
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLORS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -18,7 +19,8 @@ COLORS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#00
 
 def literal(text: str) -> str:
     """A user's text, as Matplotlib will show it unchanged."""
-    return "\u200b" + text.replace("$", r"\$")  # a leading underscore would hide it from legends
+    # A leading underscore would hide it from legends.
+    return "\u200b" + one_line(text).replace("$", r"\$")
 
 
 def arena_of(env_id: str) -> Arena | None:

@@ -1,7 +1,5 @@
 """Results as Markdown and as CSV."""
 
-import csv
-import io
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -10,7 +8,7 @@ import numpy as np
 
 from safegym_cbf.evaluation.paper import reported
 from safegym_cbf.evaluation.rollout import METRICS
-from safegym_cbf.logs.writer import as_text
+from safegym_cbf.logs.text import as_text, csv_line, one_line
 
 # scenario -> method -> one result for each seed
 Results = dict[str, dict[str, list[dict[str, Any]]]]
@@ -33,8 +31,7 @@ def mean_metrics(runs: Sequence[Mapping[str, Any]]) -> dict[str, float]:
 def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """A table whose first column may hold a user's text."""
     escaped = [
-        [re.sub(r"([\\|`*_<>\[\]&!])", r"\\\1", " ".join(name.split())), *rest]
-        for name, *rest in rows
+        [re.sub(r"([\\|`*_<>\[\]&!~])", r"\\\1", one_line(name)), *rest] for name, *rest in rows
     ]
     lines = [header, [":--", *["--:"] * (len(header) - 1)], *escaped]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
@@ -42,10 +39,8 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 def to_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """A CSV file's content, in which text stays text."""
-    buffer = io.StringIO()
     cells = ([as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
-    csv.writer(buffer, lineterminator="\n").writerows([header, *cells])
-    return buffer.getvalue()
+    return "".join(map(csv_line, [header, *cells]))
 
 
 def _beside(ours: str, theirs: float | None, unit: str = "") -> str:
