@@ -9,6 +9,7 @@ from safegym_cbf.errors import InvalidInputError
 
 DEFAULT_SOLVER = "proxqp"
 _TOLERANCE = 1e-8  # in action space, relative to the size of the answer
+_FIT_TOLERANCE = 1e-14  # near rounding, since the answer is a ratio of small residuals
 _PROXQP = {"eps_abs": 1e-9, "max_iter": 200, "check_duality_gap": True, "eps_duality_gap_abs": 1e-9}
 
 
@@ -39,19 +40,24 @@ def _by_qpsolvers(
             return None
 
 
+def _non_negative_fit(system: np.ndarray, target: np.ndarray) -> np.ndarray:
+    from scipy.optimize import lsq_linear, nnls
+
+    try:
+        return nnls(system, target)[0]
+    except (RuntimeError, ValueError):
+        # SciPy 1.14 solves the normal equations, which dependent constraints make singular.
+        return lsq_linear(system, target, (0, np.inf), "bvls", _FIT_TOLERANCE).x
+
+
 def _by_least_squares(
     wish: np.ndarray, rows: np.ndarray, levels: np.ndarray, solver: str
 ) -> np.ndarray | None:
     """Lawson and Hanson's least-distance method. ProxQP calls some feasible QPs infeasible."""
-    from scipy.optimize import nnls
-
     needed = -(rows @ wish + levels)
     scale = max(needed.max(), 1e-300)
     system, target = np.vstack([rows.T, needed / scale]), np.r_[np.zeros(len(wish)), 1.0]
-    try:
-        residual = system @ nnls(system, target)[0] - target
-    except RuntimeError:
-        return None
+    residual = system @ _non_negative_fit(system, target) - target
     return wish - scale * residual[:-1] / residual[-1] if residual[-1] < -1e-12 else None
 
 
