@@ -1,26 +1,42 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
 # The first filter that is built compiles its kernels; doing that here keeps it out of the runs.
-COMPILE := $(BIN)/python -c "import gymnasium, safegym_cbf; \
+COMPILE = $(BIN)/python -c "import gymnasium, safegym_cbf; \
 	safegym_cbf.SafetyFilter(gymnasium.make('CircleObstacle-Nominal-v0'))"
 
 # The look-ahead has kernels of its own, so the other core compiles those meanwhile.
-COMPILE_LOOKAHEAD := $(BIN)/python -c "from safegym_cbf.safety.lookahead import engine; \
+COMPILE_LOOKAHEAD = $(BIN)/python -c "from safegym_cbf.safety.lookahead import engine; \
 	engine.compile_planner()"
 
-.PHONY: demo test test-slow lint constraints
+.PHONY: demo test test-oldest test-newest test-slow lint constraints
 
 demo: $(VENV)/.core
 	$(BIN)/safegym-cbf run CircleObstacle-TimeVarying-v0 --beside hocbf
 
 # The flight tests run in real time, so they get the machine to themselves, and a core each.
+define SUITE
+$(COMPILE_LOOKAHEAD) & $(COMPILE) && wait $$!
+$(BIN)/python -m pytest --numprocesses 2 --dist worksteal --ignore tests/crazyflie/test_flight.py
+$(BIN)/python -m pytest --numprocesses 2 --dist worksteal tests/crazyflie/test_flight.py
+endef
+
 test: $(VENV)/.test
-	$(COMPILE_LOOKAHEAD) & $(COMPILE) && wait $$!
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal --ignore tests/crazyflie/test_flight.py
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal tests/crazyflie/test_flight.py
+	$(SUITE)
+
+# These two have environments of their own, beside the usual one.
+test-oldest: BIN := $(VENV)-oldest/bin
+test-oldest:
+	.ci/install oldest $(PYTHON) $(VENV)-oldest
+	$(SUITE)
+
+test-newest: BIN := $(VENV)-newest/bin
+test-newest:
+	.ci/install newest $(NEWEST_PYTHON) $(VENV)-newest
+	$(SUITE)
 
 test-slow: $(VENV)/.test
 	$(INSTALL) --editable ".[ray]"
