@@ -17,7 +17,7 @@ COMMAND = Path(sys.executable).with_name("safegym-cbf")
 
 def write_log(path, hours):
     """A circle flown against linear drag."""
-    with path.open("w") as file:
+    with path.open("w", encoding="utf-8") as file:
         file.write("t,px,py,pz,vx,vy,vz,ux,uy,uz\n")
         for hour in range(hours):
             t = 3600 * hour + np.arange(360_000) / 100

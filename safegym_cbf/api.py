@@ -16,7 +16,9 @@ from safegym_cbf.learning.concurrent import ConcurrentLearning
 from safegym_cbf.learning.estimator import ResidualEstimator
 from safegym_cbf.learning.knode import KNODE
 from safegym_cbf.model.barriers import Barrier
+from safegym_cbf.model.scene import Scene
 from safegym_cbf.model.shapes import Cylinder, Fence, HalfSpace, SpeedLimit, Sphere
+from safegym_cbf.model.solids import Capsule, Cuboid, Polygon
 from safegym_cbf.model.systems import ControlAffine, DoubleIntegrator
 from safegym_cbf.safety.certificate import Certificate
 from safegym_cbf.safety.certifier import Certifier

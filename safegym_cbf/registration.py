@@ -1,6 +1,11 @@
 """The environments' ids."""
 
+import sys
+from copy import deepcopy
+from typing import Any
+
 import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
 
 from safegym_cbf.errors import InvalidInputError
 
@@ -15,6 +20,21 @@ _POINT_MASS = {
     "entry_point": "safegym_cbf.envs.point_mass:PointMassEnv",
     "vector_entry_point": "safegym_cbf.envs.point_mass_vector:PointMassVectorEnv",
 }
+
+
+class _BatchedSpec(EnvSpec):
+    """The spec of an environment that also has a native batch.
+
+    `gym.make_vec` always prefers that batch, and then refuses `wrappers=`, with no hook between
+    the two. It works on a copy of the spec, so a copy for such a call has no batch to prefer.
+    """
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> EnvSpec:
+        spec, caller = EnvSpec.__new__(EnvSpec), sys._getframe(2)
+        vars(spec).update(deepcopy(vars(self), memo))
+        if caller.f_code is gym.make_vec.__code__ and caller.f_locals.get("wrappers"):
+            spec.vector_entry_point = None
+        return spec
 
 
 def register_environments() -> None:
@@ -40,6 +60,8 @@ def register_environments() -> None:
     for name, spec in specs.items():
         if name not in gym.registry:
             gym.register(name, **spec)
+            if "vector_entry_point" in spec:
+                gym.registry[name].__class__ = _BatchedSpec
 
 
 def require_simulation(env_id: str) -> None:

@@ -37,8 +37,9 @@ def test_snippets_run(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name
 )
-def test_examples_run_and_their_own_checks_hold(example, capsys):
-    runpy.run_path(str(example))
+def test_examples_run_and_their_own_checks_hold(example, capsys, monkeypatch):
+    monkeypatch.setattr("sys.argv", [example.name, "1"])  # episodes, for those that ask
+    runpy.run_path(str(example), run_name="__main__")
     assert " m" in capsys.readouterr().out
 
 

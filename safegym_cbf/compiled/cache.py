@@ -13,8 +13,6 @@ from numba.core.ccallback import CFunc
 from safegym_cbf.compiled import store
 from safegym_cbf.compiled.machine_code import cache_for_generated, require_compiler, source_digest
 
-__all__ = ["c_function", "remembered", "source_digest"]
-
 _C_TYPES = {
     "int": types.int64,
     "real": types.float64,

@@ -76,8 +76,9 @@ def _numba_folders() -> list[Path]:
 
 
 def cache_for_generated(name: str, source: str) -> DiskCache:
-    """The cache of a generated function, which calls none of ours."""
-    return DiskCache(name, source, _numba_folders() + store.user_folders())
+    """The cache of a generated function, which calls nothing of ours but `selection`."""
+    version = source + Path(__file__).with_name("selection.py").read_text(encoding="utf-8")
+    return DiskCache(name, version, _numba_folders() + store.user_folders())
 
 
 def cache_for_kernel(function: Callable[..., Any]) -> caching.NullCache:

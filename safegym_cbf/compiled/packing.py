@@ -47,7 +47,8 @@ class _Reference(types.Type):
                 words = kind.words
             self.fields[name] = self.words, kind
             self.words += words
-        super().__init__(f"Reference[{state_class.__name__}]")
+        # Numba takes types of one name to be the same.
+        super().__init__(f"Reference[{state_class.__module__}.{state_class.__name__}]")
 
 
 _reference = cache(_Reference)

@@ -8,9 +8,11 @@ import numpy as np
 import sympy
 
 from safegym_cbf.errors import InvalidInputError
-from safegym_cbf.model.barriers import Barrier, parameter_symbol
+from safegym_cbf.model.barriers import Barrier
+from safegym_cbf.model.calculus import real_form, slope
+from safegym_cbf.model.numeric import array_function
 from safegym_cbf.model.shapes import Fence, Sphere
-from safegym_cbf.model.symbolic import TIME, state_symbols
+from safegym_cbf.model.symbolic import TIME, parameter_symbol, state_symbols
 from safegym_cbf.model.systems import DoubleIntegrator
 
 SYSTEM = DoubleIntegrator(3)
@@ -19,7 +21,7 @@ _STATE = state_symbols(SYSTEM.n_states)
 
 @cache
 def _numeric(expressions: tuple[sympy.Expr, ...]) -> Callable[..., list[Any]]:
-    return sympy.lambdify([TIME, *_STATE], list(expressions), "numpy")
+    return array_function((TIME, *_STATE), expressions)
 
 
 def _with_values(barrier: Barrier) -> tuple[sympy.Expr, ...]:
@@ -54,9 +56,9 @@ class Arena:
         self._all = tuple(h for barrier in self.barriers for h in _with_values(barrier))
 
     def measure(self, t: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The smallest h of the obstacles (else of the fence), and 1.0 where any is violated."""
+        """The smallest h of the obstacles (else of the fence), and 1.0 unless all hold."""
         values = _evaluate(self._all, t, x)
-        return values[: self._scored_rows].min(axis=0), (values.min(axis=0) < 0).astype(float)
+        return values[: self._scored_rows].min(axis=0), 1.0 - (values.min(axis=0) >= 0)
 
     def distance(self, t: Any, x: np.ndarray) -> np.ndarray:
         """Signed distance [m] to the nearest obstacle: exact for round ones, else h / ‖∇h‖."""
@@ -67,7 +69,9 @@ class Arena:
                     radius = barrier.parameters["radius"]
                     distances.append(np.sqrt(np.maximum(value + radius**2, 0)) - radius)
                 else:
-                    gradient = _evaluate(tuple(h.diff(state) for state in _STATE), t, x)
+                    gradient = _evaluate(
+                        tuple(slope(real_form(h), state) for state in _STATE), t, x
+                    )
                     distances.append(value / np.maximum(np.linalg.norm(gradient, axis=0), 1e-12))
         return np.min(distances, axis=0)
 

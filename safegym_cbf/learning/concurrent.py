@@ -5,12 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import sympy
 
 from safegym_cbf import checks
 from safegym_cbf.errors import InvalidInputError
-from safegym_cbf.model.symbolic import state_symbols, trace
+from safegym_cbf.model.calculus import without_poles
+from safegym_cbf.model.numeric import array_function
+from safegym_cbf.model.symbolic import state_symbols
 from safegym_cbf.model.systems import ControlAffine
+from safegym_cbf.model.tracing.captured import Captured
 from safegym_cbf.portable import Portable
 
 
@@ -22,7 +24,7 @@ class ConcurrentLearning:
     A window ends at every step. The law is integrated by implicit Euler, so any Γ is stable.
 
     Args:
-        regressor: Y, as SymPy expressions of the state, with a row for each state. Default: g(x).
+        regressor: Y, as a function of the state, with a row for each state. Default: g(x).
         gain: Γ, a number or a positive definite matrix.
         history: the length of the history stack [s].
         window: the length of each window [s].
@@ -40,7 +42,7 @@ class ConcurrentLearning:
         bounds: tuple[Any, Any] = (-4.0, 4.0),
         robust: bool = False,
     ) -> None:
-        self._regressor = Portable(regressor) if regressor else None
+        self._regressor = Captured(regressor) if regressor else None
         self._gain, self._robust = checks.finite("gain", gain), robust
         self._history = checks.positive("history", history)
         self._window = checks.positive("window", window)
@@ -49,7 +51,7 @@ class ConcurrentLearning:
     def start(self, system: ControlAffine, dt: float) -> None:
         """Begin with θ̂ as near zero as its bounds allow."""
         x, build = state_symbols(system.n_states), self._regressor
-        matrix = trace("The regressor", lambda: build(x), x) if build else system.input_matrix
+        matrix = build.trace("The regressor", x) if build else system.input_matrix
         size = matrix.cols
         self._gamma = self._gain * np.eye(size) if self._gain.ndim == 0 else self._gain
         fits = {self._low.shape, self._high.shape} <= {(), (size,)}
@@ -63,8 +65,8 @@ class ConcurrentLearning:
             or (self._low > self._high).any()
         ):
             raise InvalidInputError("gain must be positive definite, and bounds (lowest, highest).")
-        self._basis = Portable(sympy.lambdify(list(x), matrix, "numpy"))
-        self._rate = Portable(system.rate_function("math"))
+        self._entries = Portable(array_function(tuple(x), tuple(without_poles(matrix))))
+        self._rate = Portable(system.rate_function("numpy"))
         self.theta = np.clip(np.zeros(size), self._low, self._high)
         self.error_bound = float(
             np.linalg.norm(np.maximum(self._high - self.theta, self.theta - self._low))
@@ -74,20 +76,23 @@ class ConcurrentLearning:
         self._stack: deque[np.ndarray] = deque(maxlen=max(round(self._history / dt), 1))
         self._total = np.zeros((size, size + 1))
 
+    def _basis(self, x: np.ndarray) -> np.ndarray:
+        return np.array(self._entries(*x), float).reshape(len(x), -1)
+
     def reset(self) -> None:
         """Keep windows from spanning two episodes."""
         self._steps.clear()
 
     def estimate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """Y θ̂, and Y ν in the robust form."""
-        basis = self._basis(*x)
+        basis = self._basis(x)
         return basis @ self.theta, basis * self.error_bound if self._robust else None
 
     def observe(self, x: np.ndarray, u: np.ndarray, x_next: np.ndarray, dt: float) -> None:
         """Add a window to the stack, and advance θ̂ and ν by `dt`."""
-        midpoint = ((x + x_next) / 2).tolist()
+        midpoint = (x + x_next) / 2
         surprise = x_next - x - dt * np.array(self._rate(*midpoint, *u))
-        self._steps.append(np.column_stack([dt * self._basis(*midpoint), surprise]))
+        self._steps.append(np.column_stack([dt * self._basis(midpoint), surprise]))
         if len(self._steps) == self._steps.maxlen:
             window = np.add.reduce(self._steps)
             if len(self._stack) == self._stack.maxlen:

@@ -8,7 +8,8 @@ from scipy.ndimage import median_filter
 from safegym_cbf.learning.fast_training import fit_network, input_scaling
 from safegym_cbf.learning.network import Network, blend
 from safegym_cbf.learning.queue import Transitions
-from safegym_cbf.model.dynamics import Model
+from safegym_cbf.model.periods import state_periods, wraps_in
+from safegym_cbf.model.systems import ControlAffine
 
 _STRIDE = 5
 _MOST_SAMPLES = 20_000
@@ -20,10 +21,17 @@ _CHUNK = 200_000
 
 
 def summarise(
-    system: Model, t: np.ndarray, x: np.ndarray, u: np.ndarray, is_step: np.ndarray
+    system: ControlAffine, t: np.ndarray, x: np.ndarray, u: np.ndarray, is_step: np.ndarray
 ) -> Transitions:
     """Training samples from a record: wild steps dropped, and the rest merged in short runs."""
     steps = np.flatnonzero(is_step)
+    if (periods := state_periods(system)).any():
+        wraps = np.zeros_like(x)
+        step = x[steps], u[steps], x[steps + 1], t[steps + 1] - t[steps]
+        wraps[steps + 1] = wraps_in(system, periods, *step)
+        wraps = wraps.cumsum(axis=0)
+        starts = np.where(np.isin(np.arange(len(x)), steps + 1), 0, np.arange(len(x)))
+        x = x - wraps + wraps[np.maximum.accumulate(starts)]  # each run keeps its first turn
     chunks = np.split(steps, range(_CHUNK, len(steps), _CHUNK))
     return join(
         _merge(Transitions.measure(system, x[k], u[k], x[k + 1], t[k + 1] - t[k]), k)

@@ -2,23 +2,25 @@
 
 Each loops over the constraints, and fills the arrays of `ConstraintState` that it names. Barriers
 that differ only in their parameters and gains share one branch of the code, so the source does
-not grow with the number of obstacles. Time and parameters are taken `ahead` seconds on.
+not grow with the number of obstacles. A row of no kind is absent, and holds with room to spare.
+Time and parameters are taken `ahead` seconds on.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cache
 
 import sympy
 
 from safegym_cbf.compiled.cache import remembered
-from safegym_cbf.model.chain import Chain, JetEntry, derive_chain, indices_of, symbols_of
+from safegym_cbf.model.calculus import slope, without_poles
+from safegym_cbf.model.chain import Chain, JetEntry, derive_chain, gain_symbol
 from safegym_cbf.model.printing import assign, function, indent
-from safegym_cbf.model.symbolic import state_symbols
+from safegym_cbf.model.rows import Row
+from safegym_cbf.model.symbolic import indices_of, state_symbols, symbols_of
 from safegym_cbf.model.systems import ControlAffine
 
-# One branch of the code: h, and its relative degree.
-Kind = tuple[sympy.Expr, int]
+ABSENT = 1e100  # the h of a barrier that is not there; sums and squares of it stay finite
 
 _MOTION = ("parameters", "rates", "accelerations")
 _SHARED_ARGUMENTS = {
@@ -47,10 +49,13 @@ def _read_parameters(used: sympy.Basic, n_parameters: int) -> Iterator[str]:
         yield f"{parameter} = " + " + ".join(map(str.__add__, terms, factors))
 
 
-def _for_each_row(n_states: int, branches: Sequence[Sequence[str]]) -> list[str]:
+def _for_each_row(
+    n_states: int, branches: Sequence[Sequence[str]], absent: Iterable[str]
+) -> list[str]:
     loop = []
     for kind, branch in enumerate(branches):
         loop += [f"{'elif' if kind else 'if'} kinds[row] == {kind}:", *indent(branch)]
+    loop += ["else:", *indent(absent)]
     start = [*(f"x{i} = x[{i}]" for i in range(n_states)), "t = t + ahead"]
     return [*start, "for row in range(count):", *indent(loop)]
 
@@ -59,15 +64,25 @@ def _entries(array: str, width: int, values: Sequence[sympy.Expr]) -> dict[str, 
     return {f"{array}[row * {width} + {index}]": value for index, value in enumerate(values)}
 
 
-def generate(system: ControlAffine, chains: Sequence[Chain], n_parameters: int) -> Program:
-    """Write the two functions; `chains[i]` becomes the branch for `kinds[row] == i`."""
-    n, x = system.n_states, state_symbols(system.n_states)
-    everything = sympy.Tuple(*(psi for chain in chains for psi in chain.psi))
+def generate(
+    system: ControlAffine, kinds: Sequence[Row], n_parameters: int, with_residual: bool
+) -> Program:
+    """Write the two functions; `kinds[i]` becomes the branch for `kinds[row] == i`."""
+    n, m, x = system.n_states, system.n_inputs, state_symbols(system.n_states)
+    chains = [derive_chain(system, row.h, *row.degree[:2], with_residual) for row in kinds]
+    retreats = {
+        kind: derive_chain(
+            system, row.retreat, row.retreat_degree, row.retreat_degree, with_residual
+        )
+        for kind, row in enumerate(kinds)
+        if row.retreat is not None
+    }
+    everything = sympy.Tuple(*(psi for chain in [*chains, *retreats.values()] for psi in chain.psi))
     derivatives = [indices_of(symbol) for symbol in symbols_of(everything, "d")]
     jet = (*((row,) for row in range(n)), *(entry for entry in derivatives if len(entry) > 1))
     max_degree = max(chain.degree for chain in chains)
 
-    def branch(outputs: Mapping[str, sympy.Expr]) -> list[str]:
+    def lines(outputs: Mapping[str, sympy.Expr]) -> list[str]:
         used = sympy.Tuple(*outputs.values())
         return [
             *(f"{d} = jet[{jet.index(indices_of(d))}]" for d in symbols_of(used, "d")),
@@ -76,30 +91,50 @@ def generate(system: ControlAffine, chains: Sequence[Chain], n_parameters: int) 
             *assign(outputs),
         ]
 
-    def value_outputs(chain: Chain) -> dict[str, sympy.Expr]:
-        h = chain.psi[0]
-        return {"h[row]": h, "steepness[row]": sympy.sqrt(sum(h.diff(state) ** 2 for state in x))}
-
-    def chain_outputs(chain: Chain) -> dict[str, sympy.Expr]:
+    def constraint(chain: Chain) -> dict[str, sympy.Expr]:
         normal = sympy.Matrix([chain.gradient]) * system.input_matrix
-        return {
+        outputs = {
             "offsets[row]": chain.psi[-1],
-            **_entries("normals", system.n_inputs, list(normal)),
-            **_entries("psi", max_degree, chain.psi[:-1]),
+            **_entries("normals", m, list(normal)),
             **_entries("gradients", n, chain.gradient if derivatives else ()),
         }
+        return {target: without_poles(value) for target, value in outputs.items()}
 
-    value_arrays = ("h", "steepness")
-    chain_arrays = ("gains", "jet", "offsets", "normals", "psi", "gradients")
+    def value_branch(h: sympy.Expr) -> list[str]:
+        square = without_poles(sum(slope(h, state) ** 2 for state in x))
+        return lines({"h[row]": h, "steepness[row]": sympy.sqrt(square)})
+
+    def chain_branch(kind: int) -> list[str]:
+        h, *higher, _ = chains[kind].psi
+        psi = _entries("psi", max_degree, [h, *map(without_poles, higher)])
+        branch = lines(constraint(chains[kind]) | psi)
+        if kind in retreats:
+            first_gain = {gain_symbol(k): gain_symbol(0) for k in range(retreats[kind].degree)}
+            outputs = {key: v.xreplace(first_gain) for key, v in constraint(retreats[kind]).items()}
+            branch += [f"if math.isnan(psi[row * {max_degree}]):", *indent(lines(outputs))]
+        return branch
+
+    absent = {"offsets[row]": ABSENT} | _entries("psi", max_degree, [ABSENT] * max_degree)
+    absent |= _entries("normals", m, [0] * m) | _entries("gradients", n, [0] * n)
     values, rows = (
         function(
             name,
             _SHARED_ARGUMENTS | dict.fromkeys(arrays, "reals"),
-            ["bend = 0.5 * ahead * ahead", *_for_each_row(n, [branch(outputs(c)) for c in chains])],
+            ["bend = 0.5 * ahead * ahead", *_for_each_row(n, branches, assign(otherwise))],
         )
-        for name, arrays, outputs in (
-            ("values", value_arrays, value_outputs),
-            ("chains", chain_arrays, chain_outputs),
+        for name, arrays, branches, otherwise in (
+            (
+                "values",
+                ("h", "steepness"),
+                [value_branch(row.h) for row in kinds],
+                {"h[row]": ABSENT, "steepness[row]": 0},
+            ),
+            (
+                "chains",
+                ("gains", "jet", "offsets", "normals", "psi", "gradients"),
+                [chain_branch(kind) for kind in range(len(kinds))],
+                absent,
+            ),
         )
     )
     return Program(values, rows, jet)
@@ -107,16 +142,14 @@ def generate(system: ControlAffine, chains: Sequence[Chain], n_parameters: int) 
 
 @cache
 def program_for(
-    system: ControlAffine, kinds: tuple[Kind, ...], n_parameters: int, with_residual: bool
+    system: ControlAffine, kinds: tuple[Row, ...], n_parameters: int, with_residual: bool
 ) -> Program:
     """The program for some kinds of barrier, from the disk if it was derived before."""
-
-    def derive() -> dict[str, object]:
-        chains = [derive_chain(system, *kind, with_residual) for kind in kinds]
-        return asdict(generate(system, chains, n_parameters))
-
-    problem = sympy.srepr((system.drift, system.input_matrix, kinds, with_residual))
-    fields = remembered(problem, derive)
+    rows = [(row.h, *row.degree[:2], row.retreat, row.retreat_degree) for row in kinds]
+    problem = sympy.srepr((system.drift, system.input_matrix, rows, n_parameters, with_residual))
+    fields = remembered(
+        problem, lambda: asdict(generate(system, kinds, n_parameters, with_residual))
+    )
     return Program(**fields | {"jet": tuple(map(tuple, fields["jet"]))})
 
 
@@ -125,4 +158,6 @@ def clearances_source(n_states: int, expressions: tuple[sympy.Expr, ...], n_para
     """A function for h alone. A parameter's acceleration counts `bend` [s²] times."""
     branches = [[*_read_parameters(h, n_parameters), *assign({"h[row]": h})] for h in expressions]
     arguments = _SHARED_ARGUMENTS | {"bend": "real", "h": "reals"}
-    return function("clearances", arguments, _for_each_row(n_states, branches))
+    return function(
+        "clearances", arguments, _for_each_row(n_states, branches, [f"h[row] = {ABSENT}"])
+    )

@@ -3,6 +3,7 @@
 import inspect
 import keyword
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,11 @@ import sympy
 
 from safegym_cbf import checks
 from safegym_cbf.errors import InvalidInputError
-from safegym_cbf.model.symbolic import TIME, state_symbols, trace
+from safegym_cbf.model.symbolic import TIME, parameter_symbol, state_symbols
 from safegym_cbf.model.systems import ControlAffine
-from safegym_cbf.portable import Portable
+from safegym_cbf.model.tracing.captured import Captured
 
 Gains = float | Sequence[float] | None
-
-
-def parameter_symbol(index: int, derivative: int = 0) -> sympy.Symbol:
-    """The symbol of a barrier's `index`-th parameter, or of one of its time derivatives."""
-    return sympy.Symbol(f"p{index}_{derivative}", real=True)
 
 
 def checked_gains(gains: Gains) -> tuple[float, ...] | None:
@@ -34,15 +30,21 @@ class Barrier:
     """The safe set {x : h(x) ≥ 0}.
 
     Args:
-        h: takes the symbolic state and returns a SymPy expression, or a list of them that must
-            all hold. If it has an argument named `t`, that is the time in seconds. Each of
-            `parameters` is passed to it by name.
+        h: takes the state and returns a number, or a list of them that must all hold, by NumPy or
+            SymPy. If it has an argument named `t`, that is the time in seconds. Each of
+            `parameters` is passed to it by name. Other variables keep their present values.
         gains: the class-K gains [1/s], one number or one for each order. Default: the filter's.
-        parameters: numbers or vectors that `set_parameters` can change with no recompiling.
+        parameters: numbers, vectors or matrices that can change with no recompiling.
         name: what error messages and `set_parameters` call it.
+        priority: where barriers cannot all be kept, one with a higher number is given up last.
 
     >>> wall = Barrier(lambda x, t, gap: x[0] - gap - t / 10, parameters={"gap": 1.0})
     """
+
+    # The parameters that a scene's "velocity" is the rate of.
+    _places: tuple[str, ...] = ("center", "position")
+    # Whether h is defined everywhere, and has no kink that must be split.
+    _is_plain = False
 
     def __init__(
         self,
@@ -51,20 +53,24 @@ class Barrier:
         *,
         parameters: Mapping[str, Any] | None = None,
         name: str = "",
+        priority: int = 0,
     ) -> None:
         if not callable(h):
             raise InvalidInputError(f"h must be a function such as `lambda x: 1 - x[0]`, not {h}.")
-        self._h = Portable(h)
+        self._h = Captured(h)
         self.gains = checked_gains(gains)
         self.name = name
-        self.parameters = {
+        if not isinstance(priority, Integral):
+            raise InvalidInputError(f"priority must be a whole number, not {priority!r}.")
+        self.priority: int = int(priority)
+        self.parameters: dict[str, np.ndarray] = {
             key: checks.finite(key, value).copy() for key, value in (parameters or {}).items()
         }
         for key, value in self.parameters.items():
-            if key == "t" or not key.isidentifier() or keyword.iskeyword(key) or value.ndim > 1:
+            if key == "t" or not key.isidentifier() or keyword.iskeyword(key) or value.ndim > 2:
                 raise InvalidInputError(
-                    f"The parameter {key!r} must be a number or a vector, under a name other "
-                    "than 't' that h can take as an argument."
+                    f"The parameter {key!r} must be a number, a vector or a matrix, under a name "
+                    "other than 't' that h can take as an argument."
                 )
 
     def expressions(self, system: ControlAffine) -> list[sympy.Expr]:
@@ -75,11 +81,12 @@ class Barrier:
         symbols: list[sympy.Symbol] = []
         for key, value in self.parameters.items():
             own = [parameter_symbol(len(symbols) + index) for index in range(value.size)]
-            arguments[key] = sympy.ImmutableMatrix(own) if value.ndim else own[0]
+            shape = (*value.shape, 1)[:2]
+            arguments[key] = sympy.ImmutableMatrix(*shape, own) if value.ndim else own[0]
             symbols += own
         if "t" in inspect.signature(self._h.function).parameters:
             arguments["t"] = TIME
-        return list(trace(repr(self), lambda: self._h(x, **arguments), [*x, TIME, *symbols]))
+        return list(self._h.trace(repr(self), x, arguments, [TIME]))
 
     def checked_parameter(self, key: str, value: Any) -> np.ndarray:
         """A new value for one of the parameters, as an array."""
@@ -88,6 +95,24 @@ class Barrier:
     def flat_parameters(self) -> np.ndarray:
         """The parameters' values, in the order of their symbols."""
         return np.concatenate([np.zeros(0), *(value.ravel() for value in self.parameters.values())])
+
+    def columns(self) -> dict[str, slice]:
+        """Where each parameter lies among `flat_parameters`."""
+        ends = np.cumsum([value.size for value in self.parameters.values()]).tolist()
+        return dict(zip(self.parameters, map(slice, [0, *ends], ends), strict=False))
+
+    def rates_for(self, velocity: Any) -> dict[str, Any]:
+        """The parameters' rates, if it moves as a whole."""
+        return {key: velocity for key in self._places if key in self.parameters}
+
+    def form(self, system: ControlAffine) -> tuple[Any, ...]:
+        """What is the same for two barriers exactly if they differ only in their parameters."""
+        shapes = tuple((key, value.shape) for key, value in self.parameters.items())
+        return tuple(self.expressions(system)), shapes, self.gains, self.name, self.priority
+
+    def is_plain(self) -> bool:
+        """Whether h is known to need no splitting, and to be defined everywhere."""
+        return self._is_plain
 
     def _check_dimensions(self, system: ControlAffine) -> None:
         """Refuse a system that this barrier was not meant for."""

@@ -7,12 +7,18 @@ The residual d̂ is not known when the chain is derived, so it and its partial d
 """
 
 from dataclasses import dataclass
-from functools import cache
 
 import sympy
 
-from safegym_cbf.model.barriers import parameter_symbol
-from safegym_cbf.model.symbolic import TIME, state_symbols
+from safegym_cbf.model.calculus import along, real_form, slope
+from safegym_cbf.model.symbolic import (
+    TIME,
+    indices_of,
+    parameter_symbol,
+    select,
+    state_symbols,
+    symbols_of,
+)
 from safegym_cbf.model.systems import ControlAffine
 
 # A parameter is extrapolated with its rate and acceleration.
@@ -32,16 +38,6 @@ def gain_symbol(order: int) -> sympy.Symbol:
     return sympy.Symbol(f"k{order}", real=True)
 
 
-def indices_of(symbol: sympy.Symbol) -> tuple[int, ...]:
-    """The numbers in the name of a state, parameter, gain or jet symbol."""
-    return tuple(int(number) for number in symbol.name[1:].split("_"))
-
-
-def symbols_of(expression: sympy.Basic, letter: str) -> list[sympy.Symbol]:
-    """The symbols of one kind ("x", "p", "k" or "d") in an expression, in order."""
-    return sorted((s for s in expression.free_symbols if s.name[0] == letter), key=indices_of)
-
-
 @dataclass(frozen=True)
 class Chain:
     """ψ₀…ψᵣ without the input's term, and ∇ψᵣ₋₁, through which the input acts."""
@@ -55,55 +51,63 @@ class Chain:
         return len(self.psi) - 1
 
 
-def _gradient(expression: sympy.Expr, n_states: int) -> list[sympy.Expr]:
-    gradient = [expression.diff(state) for state in state_symbols(n_states)]
+def gradient_of(expression: sympy.Expr, n_states: int) -> list[sympy.Expr]:
+    """The total derivative by each state, through the residual's jet too."""
+    gradient = [slope(expression, state) for state in state_symbols(n_states)]
     for symbol in symbols_of(expression, "d"):
         row, *by = indices_of(symbol)
-        slope = expression.diff(symbol)
+        by_symbol = slope(expression, symbol)
         for state in range(n_states):
-            gradient[state] += slope * jet_symbol((row, *sorted([*by, state])))
-    # A kink (abs, max) has no second derivative at one point; everywhere else it is zero.
-    return [entry.replace(sympy.DiracDelta, lambda *_: sympy.S.Zero) for entry in gradient]
+            gradient[state] += by_symbol * jet_symbol((row, *sorted([*by, state])))
+    return gradient
 
 
-def _explicit_time_derivative(expression: sympy.Expr) -> sympy.Expr:
-    derivative = expression.diff(TIME)
+def explicit_time_derivative(expression: sympy.Expr) -> sympy.Expr:
+    """The rate of change at a fixed state, as the time passes and the parameters move."""
+    rates = {TIME: sympy.S.One}
     for symbol in symbols_of(expression, "p"):
         index, order = indices_of(symbol)
         if order + 1 < PARAMETER_DERIVATIVES:
-            derivative += expression.diff(symbol) * parameter_symbol(index, order + 1)
-    return derivative.replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)
+            rates[symbol] = parameter_symbol(index, order + 1)
+    return along(expression, rates)
 
 
-def _vanishes(expression: sympy.Expr) -> bool:
-    # Evaluating first spares `simplify`, which is slow, wherever the answer is plainly no.
-    symbols = sorted(expression.free_symbols, key=str)
-    sample = expression.subs({s: 0.37 + 0.11 * index**1.5 for index, s in enumerate(symbols)})
-    if sample.is_finite and abs(sample) > 1e-9:
-        return False
-    return bool(expression == 0 or sympy.simplify(expression) == 0)
+def _where_felt(system: ControlAffine, short: Chain, long: Chain) -> Chain:
+    """`short` wherever the input reaches it, and `long` elsewhere.
+
+    The short one is continued by ψₖ = γₖ ψₖ₋₁, which keeps its signs, in the long one's units.
+    """
+    felt = sum(entry**2 for entry in sympy.Matrix([short.gradient]) * system.input_matrix)
+    psi, gradient = list(short.psi[:-1]), short.gradient
+    top = short.psi[-1]
+    for order in range(short.degree, long.degree):
+        psi.append(gain_symbol(order - 1) * psi[-1])
+        top, gradient = gain_symbol(order) * top, tuple(gain_symbol(order) * g for g in gradient)
+
+    def join(own: tuple[sympy.Expr, ...], other: tuple[sympy.Expr, ...]) -> tuple[sympy.Expr, ...]:
+        return tuple(select([(0, b), (felt, a)]) for a, b in zip(own, other, strict=True))
+
+    return Chain(join((*psi, top), long.psi), join(gradient, long.gradient))
 
 
-@cache
-def relative_degree(system: ControlAffine, h: sympy.Expr) -> int | None:
-    """How often h is differentiated along the nominal model until u appears; None if never."""
-    for degree in range(1, system.n_states + 1):
-        gradient = sympy.Matrix([_gradient(h, system.n_states)])
-        if not all(_vanishes(entry) for entry in gradient * system.input_matrix):
-            return degree
-        h = (gradient * system.drift)[0] + _explicit_time_derivative(h)
-    return None
+def derive_chain(
+    system: ControlAffine, h: sympy.Expr, lowest: int, highest: int, with_residual: bool
+) -> Chain:
+    """Differentiate h along the hybrid model, or the nominal one, until the input appears.
 
-
-def derive_chain(system: ControlAffine, h: sympy.Expr, degree: int, with_residual: bool) -> Chain:
-    """Differentiate h `degree` times along the hybrid model, or along the nominal one."""
+    That is at an order from `lowest` to `highest`, by the branch of h that is in use.
+    """
     field = [
         drift + (jet_symbol((row,)) if with_residual else 0)
-        for row, drift in enumerate(system.drift)
+        for row, drift in enumerate(real_form(system.drift))
     ]
-    psi = [h]
-    for order in range(degree):
-        gradient = _gradient(psi[-1], system.n_states)
-        along = sum(slope * rate for slope, rate in zip(gradient, field, strict=True))
-        psi.append(_explicit_time_derivative(psi[-1]) + along + gain_symbol(order) * psi[-1])
-    return Chain(tuple(psi), tuple(gradient))
+    psi, chains = [h], []
+    for order in range(highest):
+        gradient = gradient_of(psi[-1], system.n_states)
+        flow = sum(entry * rate for entry, rate in zip(gradient, field, strict=True))
+        psi.append(explicit_time_derivative(psi[-1]) + flow + gain_symbol(order) * psi[-1])
+        chains.append(Chain(tuple(psi), tuple(gradient)))
+    chain = chains.pop()
+    for short in reversed(chains[lowest - 1 :]):
+        chain = _where_felt(system, short, chain)
+    return chain

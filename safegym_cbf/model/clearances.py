@@ -9,7 +9,7 @@ from safegym_cbf.compiled.cache import c_function
 from safegym_cbf.compiled.jit import call, kernel, routine
 from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 from safegym_cbf.model.barrier_code import clearances_source
-from safegym_cbf.model.constraints import ConstraintSet, Parameters
+from safegym_cbf.model.constraints import ABSENT_KIND, ConstraintSet, Parameters
 from safegym_cbf.model.stepping import DIFFERENCE
 
 # A parameter's acceleration is fitted to 25 steps, and says nothing of what comes much later.
@@ -23,6 +23,7 @@ class Clearances(NamedTuple):
     accelerating: float  # for how long a parameter keeps its acceleration [s]
     kinds: Indices  # the branch of the generated code (constraint)
     degrees: Indices  # the relative degree (constraint)
+    is_tracked: Indices  # whether its parameters move (constraint)
     is_timed: Indices  # whether h has the time in it (constraint)
     watched: Indices  # the states that some h depends on
     parameters: Parameters
@@ -39,6 +40,7 @@ def allocate_clearances(constraints: ConstraintSet, dt: float) -> Clearances:
         accelerating=_ACCELERATING_STEPS * dt,
         kinds=constraints.kinds,
         degrees=constraints.degrees,
+        is_tracked=constraints.is_tracked,
         is_timed=constraints.is_timed.astype(np.int64),
         watched=np.array(constraints.watched_states(), np.int64),
         parameters=constraints.parameters,
@@ -66,10 +68,8 @@ def evaluate_clearances(barriers: Clearances, x: Vector, t: float, ahead: float,
 @kernel
 def is_moving(barriers: Clearances, row: int) -> bool:
     """Whether a constraint changes by itself."""
-    result = barriers.is_timed[row] != 0
-    for index in range(barriers.parameters.rates.shape[1]):
-        result |= barriers.parameters.rates[row, index] != 0.0
-    return result
+    is_timed = barriers.is_timed[row] != 0 and barriers.kinds[row] != ABSENT_KIND
+    return is_timed or barriers.is_tracked[row] != 0
 
 
 @routine
@@ -93,6 +93,13 @@ def differentiate_clearances(
         for row in range(h.size):
             slope = (barriers.nudged_h[row] - h[row]) * per_nudge
             slopes[row, i] = slope if math.isfinite(slope) else 0.0
+
+
+@kernel
+def clearance_at(barriers: Clearances, row: int, x: Vector, t: float, ahead: float) -> float:
+    """One constraint's h."""
+    _evaluate_rows(barriers, row, 1, x, t, ahead, barriers.nudged_h)
+    return barriers.nudged_h[0]
 
 
 @routine

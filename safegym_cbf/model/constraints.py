@@ -1,5 +1,6 @@
-"""A system and its barriers, compiled: one constraint for each expression of each barrier."""
+"""A system and its barriers, compiled: the constraints that each barrier stands for."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,13 +11,16 @@ from safegym_cbf.compiled.cache import c_function
 from safegym_cbf.compiled.jit import call, kernel
 from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 from safegym_cbf.errors import InvalidInputError
-from safegym_cbf.model.barrier_code import Kind, Program, program_for
+from safegym_cbf.model.barrier_code import Program, clearances_source, program_for
 from safegym_cbf.model.barriers import Barrier, Gains, checked_gains
-from safegym_cbf.model.chain import indices_of, relative_degree, symbols_of
-from safegym_cbf.model.symbolic import TIME
+from safegym_cbf.model.degree import Step, without_rounding
+from safegym_cbf.model.rows import Row, rows_of
+from safegym_cbf.model.scene import Scene
+from safegym_cbf.model.symbolic import KINKS, TIME, indices_of, symbols_of
 from safegym_cbf.model.systems import ControlAffine
 
 DEFAULT_GAIN = 2.0
+ABSENT_KIND = -1
 
 
 class Parameters(NamedTuple):
@@ -32,10 +36,15 @@ class ConstraintState(NamedTuple):
 
     values_address: int
     chains_address: int
-    kinds: Indices  # the branch of the generated code (constraint)
+    shown_address: int  # of the users' own h, if some constraint only stands in for it
+    kinds: Indices  # the branch of the generated code, or ABSENT_KIND (constraint)
+    ranks: Indices  # the barriers' priorities, counted from zero (constraint)
     degrees: Indices  # r (constraint)
     gains: Matrix  # γ₁…γᵣ (constraint, order) [1/s]
     parameters: Parameters
+    is_tracked: Indices  # whether its parameters move (constraint)
+    is_excused: Indices  # whether they have just done what was not foreseen (constraint)
+    shown: Vector  # h as it is reported (constraint) [h]
     h: Vector  # (constraint) [h]
     steepness: Vector  # ‖∇h‖ (constraint) [h/x]
     psi: Matrix  # ψ₀…ψᵣ₋₁ (constraint, order)
@@ -45,52 +54,83 @@ class ConstraintState(NamedTuple):
 
 
 class ConstraintSet:
-    """Derives and checks the constraints of `barriers` on `system`."""
+    """Derives and checks the constraints of `barriers` and `scenes` on `system`.
 
-    def __init__(self, system: ControlAffine, barriers: Sequence[Barrier], gains: Gains) -> None:
-        self.system = system
-        self.barriers = _checked_barriers(system, barriers)
-        default_gains = checked_gains(gains) or (DEFAULT_GAIN,)
-        kinds: dict[Kind, int] = {}
-        rows = []
-        for owner, barrier in enumerate(self.barriers):
-            for h in barrier.expressions(system):
-                degree = relative_degree(system, h)
-                if degree is None:
-                    raise InvalidInputError(
-                        f"No input affects barriers[{owner}], {barrier!r} with h = {h}, so no "
-                        f"filter can enforce it. Check h, and f and g of {system}."
-                    )
-                kind = kinds.setdefault((h, degree), len(kinds))
-                row_gains = _spread_gains(barrier.gains or default_gains, degree, barrier)
-                rows.append((owner, kind, row_gains))
-        self._kinds = tuple(kinds)
-        self.expressions = tuple(h for h, _ in kinds)  # one for each kind
-        used = symbols_of(sympy.Tuple(*self.expressions), "p")
-        self.n_parameters = 1 + max((indices_of(p)[0] for p in used), default=-1)
-        self.owners = np.array([owner for owner, _, _ in rows])
-        self.kinds = np.array([kind for _, kind, _ in rows], np.int64)
-        self.degrees = np.array([len(row_gains) for _, _, row_gains in rows], np.int64)
+    Attributes:
+        slots: the barriers, then each scene's shape as often as it has room.
+        owners: each constraint's place in `slots`.
+        kinds, is_tracked, parameters: of the plant that was loaded last, and shared.
+    """
+
+    def __init__(
+        self,
+        system: ControlAffine,
+        barriers: Sequence[Barrier],
+        gains: Gains,
+        step: Step,
+        scenes: Sequence[Scene] = (),
+    ) -> None:
+        self.system = without_rounding(system, step)
+        self.barriers, self.scenes = _checked_barriers(barriers, bool(scenes)), tuple(scenes)
+        self.slots = (*self.barriers, *(s.shape for s in scenes for _ in range(s.most)))
+        derived = {barrier: self._derive(barrier, step) for barrier in dict.fromkeys(self.slots)}
+        self.rows = [row for barrier in self.slots for row in derived[barrier]]
+        self.owners = np.repeat(range(len(self.slots)), [len(derived[b]) for b in self.slots])
+        places = {row: kind for kind, row in enumerate(dict.fromkeys(self.rows))}
+        self._kinds = tuple(places)
+        self.row_kinds = np.array([places[row] for row in self.rows], np.int64)
+        self.kinds, self.is_tracked = self.row_kinds.copy(), np.zeros_like(self.row_kinds)
+        self.expressions = tuple(row.clearance for row in self._kinds)  # one for each kind
+        self.degrees = np.array([row.degree.highest for row in self.rows], np.int64)
         self.is_timed = np.array([h.has(TIME) for h in self.expressions])[self.kinds]
-        self.depends_on_time = bool(self.is_timed.any())
-        own_gains = [gains is not None or barrier.gains is not None for barrier in self.barriers]
-        self.has_own_gains = np.array(own_gains)[self.owners]
-        self.slowest_gain = min(min(row_gains) for _, _, row_gains in rows)
-        self.gains = np.zeros((len(rows), self.degrees.max()))
-        for row, (_, _, row_gains) in zip(self.gains, rows, strict=True):
-            row[: len(row_gains)] = row_gains
-        shape = len(rows), self.n_parameters
-        self.parameters = Parameters(np.zeros(shape), np.zeros(shape), np.zeros(shape))
-        for owner, barrier in enumerate(self.barriers):
-            values = barrier.flat_parameters()
-            self.write_parameters(owner, np.outer(values, [1.0, 0.0, 0.0]))
+        self.depends_on_time = any(row.shown.has(TIME) for row in self._kinds)
+        priorities = [barrier.priority for barrier in self.slots]
+        self.ranks = np.unique(priorities, return_inverse=True)[1][self.owners]
+        self._set_gains(gains)
+        self.n_parameters = max(barrier.flat_parameters().size for barrier in derived)
+        self.parameters = Parameters(
+            *(np.zeros((len(self.rows), self.n_parameters)) for _ in range(3))
+        )
+        for values, owner in zip(self.parameters.values, self.owners, strict=True):
+            own = self.slots[owner].flat_parameters()
+            values[: own.size] = own
 
-    def write_parameters(self, owner: int, motion: np.ndarray) -> None:
-        """Set one barrier's parameters from rows of (value, rate, acceleration)."""
-        # Parameters that no expression reads may have no column.
-        used, rows = motion[: self.n_parameters], self.owners == owner
-        for table, column in zip(self.parameters, used.T, strict=True):
-            table[rows, : len(used)] = column
+    def _derive(self, barrier: Barrier, step: Step) -> list[Row]:
+        rows: list[Row] = []
+        for h in barrier.expressions(self.system):
+            if not (own := rows_of(self.system, h, step, barrier.is_plain())):
+                raise InvalidInputError(
+                    f"No input affects barriers[{self.slots.index(barrier)}], {barrier!r} with "
+                    f"h = {h}, so no filter can enforce it. Check h, and f and g of {self.system}."
+                )
+            rows += own
+        return rows
+
+    def _set_gains(self, gains: Gains) -> None:
+        default = checked_gains(gains) or (DEFAULT_GAIN,)
+        self.gains = np.zeros((len(self.rows), self.degrees.max()))
+        for table, degree, owner in zip(self.gains, self.degrees, self.owners, strict=True):
+            barrier = self.slots[owner]
+            own = barrier.gains or default
+            if len(own) not in (1, degree) and not self._is_kinked(barrier):
+                raise InvalidInputError(
+                    f"{barrier!r} has relative degree {degree}, but {len(own)} gains were given. "
+                    f"Give one number or {degree}, on the barrier itself if the degrees differ."
+                )
+            table[:degree] = (*own, *own[-1:] * degree)[:degree]
+        has_own = [gains is not None or barrier.gains is not None for barrier in self.slots]
+        self.has_own_gains = np.array(has_own)[self.owners]
+        self.slowest_gain = float(self.gains[self.gains > 0].min())
+
+    def _is_kinked(self, barrier: Barrier) -> bool:
+        """Whether its branches may differ in degree, so that no one number of gains suits all."""
+        return not barrier.is_plain() and any(
+            h.has(*KINKS) for h in barrier.expressions(self.system)
+        )
+
+    def expressions_of(self, owner: int) -> tuple[sympy.Expr, ...]:
+        """The clearances of one slot."""
+        return tuple(self.rows[row].clearance for row in np.flatnonzero(self.owners == owner))
 
     def watched_states(self) -> list[int]:
         """The states that some h depends on."""
@@ -115,14 +155,24 @@ class ConstraintSet:
 
     def allocate(self, program: Program | None) -> ConstraintState:
         """Compile a program, if any, and make its arrays. `parameters` is shared."""
-        count = len(self.kinds)
+        count, shown = len(self.kinds), tuple(row.shown for row in self._kinds)
+        source = (
+            clearances_source(self.system.n_states, shown, self.n_parameters)
+            if shown != self.expressions
+            else ""
+        )
         return ConstraintState(
             values_address=c_function(program.values).address if program else 0,
             chains_address=c_function(program.chains).address if program else 0,
+            shown_address=c_function(source).address if source else 0,
             kinds=self.kinds,
+            ranks=self.ranks,
             degrees=self.degrees,
             gains=self.gains,
             parameters=self.parameters,
+            is_tracked=self.is_tracked,
+            is_excused=np.zeros(count, np.int64),
+            shown=np.zeros(count),
             h=np.zeros(count),
             steepness=np.zeros(count),
             psi=np.zeros_like(self.gains),
@@ -132,25 +182,14 @@ class ConstraintSet:
         )
 
 
-def _checked_barriers(system: ControlAffine, barriers: Sequence[Barrier]) -> tuple[Barrier, ...]:
-    if not isinstance(system, ControlAffine):
-        raise InvalidInputError(f"system must be a ControlAffine model, not {system!r}.")
+def _checked_barriers(barriers: Sequence[Barrier], may_be_empty: bool) -> tuple[Barrier, ...]:
     listed = tuple(barriers) if isinstance(barriers, Sequence) else (barriers,)
-    if not listed or not all(isinstance(barrier, Barrier) for barrier in listed):
+    if not (listed or may_be_empty) or not all(isinstance(barrier, Barrier) for barrier in listed):
         raise InvalidInputError(
             f"barriers must be a list of at least one Barrier, not {barriers!r}. "
             "Wrap a function as Barrier(lambda x: ...)."
         )
     return listed
-
-
-def _spread_gains(gains: tuple[float, ...], degree: int, barrier: Barrier) -> tuple[float, ...]:
-    if len(gains) not in (1, degree):
-        raise InvalidInputError(
-            f"{barrier!r} has relative degree {degree}, but {len(gains)} gains were given. "
-            f"Give one number or {degree}, on the barrier itself if the degrees differ."
-        )
-    return gains * (degree // len(gains))
 
 
 @kernel
@@ -168,6 +207,40 @@ def evaluate_chains(state: ConstraintState, x: Vector, t: float, ahead: float, j
     table = (state.kinds.size, state.kinds, moving.values, moving.rates, moving.accelerations)
     outputs = (state.offsets, state.normals, state.psi, state.gradients)
     call(state.chains_address, table + (x, t, ahead, state.gains, jet) + outputs)  # noqa: RUF005
+
+
+@kernel
+def find_lowest(state: ConstraintState, x: Vector, t: float) -> tuple[float, int]:
+    """The smallest h to report, −∞ if one is undefined, and the row of the smallest in `shown`.
+
+    The caller fills `shown` with its constraints' values at `x`.
+    """
+    lowest, nearest, moving = math.inf, 0, state.parameters
+    for turn in range(2 if state.shown_address else 1):
+        if turn:
+            table = (
+                state.kinds.size,
+                state.kinds,
+                moving.values,
+                moving.rates,
+                moving.accelerations,
+            )
+            call(state.shown_address, table + (x, t, 0.0, 0.0, state.shown))  # noqa: RUF005
+        lowest = math.inf
+        for row in range(state.shown.size):
+            if state.kinds[row] != ABSENT_KIND and not state.shown[row] >= lowest:
+                lowest = -math.inf if math.isnan(state.shown[row]) else state.shown[row]
+                nearest = nearest if turn else row
+    return lowest, nearest
+
+
+@kernel
+def has_excuse(state: ConstraintState) -> bool:
+    """Whether any barrier has just jumped, turned, come or gone."""
+    result = False
+    for row in range(state.is_excused.size):
+        result |= state.is_excused[row] != 0
+    return result
 
 
 @kernel

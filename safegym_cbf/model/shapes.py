@@ -8,20 +8,22 @@ import numpy as np
 from safegym_cbf import checks
 from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.model.barriers import Barrier, Gains
-from safegym_cbf.model.symbolic import TIME, trace
+from safegym_cbf.model.symbolic import TIME
 from safegym_cbf.model.systems import ControlAffine
+from safegym_cbf.model.tracing.reading import trace
 
 Axes = Sequence[int] | None
 
 
-def _vector(name: str, value: Any, *, may_be_infinite: bool = False) -> np.ndarray:
+def checked_vector(name: str, value: Any, *, may_be_infinite: bool = False) -> np.ndarray:
+    """`value` as a vector with at least one entry."""
     vector = np.atleast_1d((checks.numbers if may_be_infinite else checks.finite)(name, value))
     if vector.ndim != 1 or not vector.size:
         raise InvalidInputError(f"{name} must be a vector, not {value!r}.")
     return vector
 
 
-class _PositionShape(Barrier):
+class PositionShape(Barrier):
     """A barrier on a few of the states."""
 
     def _choose_axes(self, axes: Axes, size: int) -> tuple[int, ...]:
@@ -40,10 +42,10 @@ class _PositionShape(Barrier):
             )
 
 
-class Sphere(_PositionShape):
+class Sphere(PositionShape):
     """Stay outside a ball: h = ‖p − center‖² − radius².
 
-    `center` is a vector, or a function of the time that returns SymPy expressions.
+    `center` is a vector, or a function of the time that returns one.
     Parameters: `radius`, and `center` when it is a vector.
 
     >>> import sympy
@@ -51,19 +53,26 @@ class Sphere(_PositionShape):
     """
 
     def __init__(
-        self, center: Any, radius: float, gains: Gains = None, *, axes: Axes = None, name: str = ""
+        self,
+        center: Any,
+        radius: float,
+        gains: Gains = None,
+        *,
+        axes: Axes = None,
+        name: str = "",
+        priority: int = 0,
     ) -> None:
         parameters: dict[str, Any] = {}
-        path = trace("center", lambda: center(TIME), [TIME]) if callable(center) else None
+        path = trace("center", center, TIME) if callable(center) else None
         if path is None:
-            parameters["center"] = _vector("center", center)
+            parameters["center"] = checked_vector("center", center)
         parameters["radius"] = checks.positive("radius", radius)
         chosen = self._choose_axes(axes, len(parameters["center"] if path is None else path))
 
         def h(x: Any, radius: Any, center: Any = path) -> Any:
             return sum((x[axis] - center[i]) ** 2 for i, axis in enumerate(chosen)) - radius**2
 
-        super().__init__(h, gains, parameters=parameters, name=name)
+        super().__init__(h, gains, parameters=parameters, name=name, priority=priority)
 
 
 class Cylinder(Sphere):
@@ -80,23 +89,33 @@ class Cylinder(Sphere):
         *,
         axes: Sequence[int] = (0, 1),
         name: str = "",
+        priority: int = 0,
     ) -> None:
-        if not callable(center) and _vector("center", center).size != 2:
+        if not callable(center) and checked_vector("center", center).size != 2:
             raise InvalidInputError(f"A Cylinder's center is (x, y), not {center}.")
-        super().__init__(center, radius, gains, axes=axes, name=name)
+        super().__init__(center, radius, gains, axes=axes, name=name, priority=priority)
 
 
-class Fence(_PositionShape):
+class Fence(PositionShape):
     """Stay inside a box: h = p − low and h = high − p on each axis.
 
     An infinite bound leaves that side open. Parameters: `low` and `high`.
     """
 
+    _places = ("low", "high")
+
     def __init__(
-        self, low: Any, high: Any, gains: Gains = None, *, axes: Axes = None, name: str = ""
+        self,
+        low: Any,
+        high: Any,
+        gains: Gains = None,
+        *,
+        axes: Axes = None,
+        name: str = "",
+        priority: int = 0,
     ) -> None:
-        low = _vector("low", low, may_be_infinite=True)
-        high = _vector("high", high, may_be_infinite=True)
+        low = checked_vector("low", low, may_be_infinite=True)
+        high = checked_vector("high", high, may_be_infinite=True)
         if low.shape != high.shape or not (low < high).all() or np.isinf([low, high]).all():
             raise InvalidInputError(
                 f"A Fence needs low < high on each axis, and a finite side: got {low} and {high}."
@@ -110,7 +129,7 @@ class Fence(_PositionShape):
 
         # An open side has no constraint, so its number is never read.
         parameters = {"low": np.nan_to_num(low), "high": np.nan_to_num(high)}
-        super().__init__(h, gains, parameters=parameters, name=name)
+        super().__init__(h, gains, parameters=parameters, name=name, priority=priority)
         self._open = {"low": np.isinf(low), "high": np.isinf(high)}
 
     def checked_parameter(self, key: str, value: Any) -> np.ndarray:
@@ -124,16 +143,23 @@ class Fence(_PositionShape):
         return super().checked_parameter(key, np.nan_to_num(bounds, nan=np.nan))
 
 
-class HalfSpace(_PositionShape):
+class HalfSpace(PositionShape):
     """Stay on the side of a plane that `normal` points to: h = (normal·p − offset) / ‖normal‖.
 
     Parameter: `offset`.
     """
 
     def __init__(
-        self, normal: Any, offset: float, gains: Gains = None, *, axes: Axes = None, name: str = ""
+        self,
+        normal: Any,
+        offset: float,
+        gains: Gains = None,
+        *,
+        axes: Axes = None,
+        name: str = "",
+        priority: int = 0,
     ) -> None:
-        normal = _vector("normal", normal)
+        normal = checked_vector("normal", normal)
         length = float(np.linalg.norm(normal))
         if length == 0:
             raise InvalidInputError("A HalfSpace needs a normal that is not zero.")
@@ -143,7 +169,7 @@ class HalfSpace(_PositionShape):
             return (sum(weight * x[axis] for weight, axis in terms) - offset) / length
 
         parameters = {"offset": checks.finite("offset", offset, ())}
-        super().__init__(h, gains, parameters=parameters, name=name)
+        super().__init__(h, gains, parameters=parameters, name=name, priority=priority)
 
 
 class SpeedLimit(Barrier):
@@ -153,7 +179,13 @@ class SpeedLimit(Barrier):
     """
 
     def __init__(
-        self, limit: float, gains: Gains = None, *, axes: Axes = None, name: str = ""
+        self,
+        limit: float,
+        gains: Gains = None,
+        *,
+        axes: Axes = None,
+        name: str = "",
+        priority: int = 0,
     ) -> None:
         def h(x: Any, limit: Any) -> Any:
             if axes is None and len(x) % 2:
@@ -163,4 +195,10 @@ class SpeedLimit(Barrier):
             chosen = range(len(x) // 2, len(x)) if axes is None else axes
             return limit**2 - sum(x[axis] ** 2 for axis in chosen)
 
-        super().__init__(h, gains, parameters={"limit": checks.positive("limit", limit)}, name=name)
+        super().__init__(
+            h,
+            gains,
+            parameters={"limit": checks.positive("limit", limit)},
+            name=name,
+            priority=priority,
+        )

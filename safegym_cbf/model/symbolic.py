@@ -1,11 +1,9 @@
-"""Turning a user's function into SymPy expressions."""
+"""The symbols that models and barriers are written in, and two functions of our own."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import sympy
-
-from safegym_cbf.errors import InvalidInputError
 
 TIME = sympy.Symbol("t", real=True)
 
@@ -15,40 +13,66 @@ def state_symbols(n_states: int) -> sympy.ImmutableMatrix:
     return sympy.ImmutableMatrix(sympy.symbols(f"x:{n_states}", real=True))
 
 
-def trace(label: str, build: Callable[[], Any], allowed: Iterable[sympy.Symbol]) -> sympy.Matrix:
-    """Call `build` and return its value as a matrix that holds only the symbols allowed."""
-    try:
-        value = build()
-        if isinstance(value, sympy.core.relational.Relational):
-            raise InvalidInputError(
-                f"{label} must return real expressions: 1 - x[0], not x[0] <= 1."
-            )
-        is_scalar = not hasattr(value, "__len__")
-        matrix = sympy.ImmutableMatrix([sympy.sympify(value, strict=True)] if is_scalar else value)
-    except InvalidInputError:
-        raise
-    except IndexError as error:
-        raise InvalidInputError(
-            f"{label} reads a state that the system does not have: a mismatch of dimensions. "
-            "Check its indices against n_states."
-        ) from error
-    except (TypeError, ValueError, AttributeError) as error:
-        raise InvalidInputError(
-            f"{label} cannot be evaluated on SymPy symbols ({error}). Write it with SymPy's "
-            "functions (sympy.sin, sympy.Piecewise), not NumPy's, math's or `if`."
-        ) from error
-    if (
-        not len(matrix)
-        or not all(isinstance(entry, sympy.Expr) for entry in matrix)
-        or matrix.has(sympy.I)
-    ):
-        raise InvalidInputError(
-            f"{label} must return real expressions, such as 1 - x[0] for x[0] <= 1, not {value}."
-        )
-    if unknown := matrix.free_symbols - set(allowed):
-        raise InvalidInputError(
-            f"{label} holds the free symbols {sorted(map(str, unknown))}; replace them by numbers."
-        )
-    if matrix.has(sympy.nan, sympy.zoo) or any(entry.is_infinite for entry in matrix):
-        raise InvalidInputError(f"{label} is not finite: {matrix.tolist()}.")
-    return matrix
+def parameter_symbol(index: int, derivative: int = 0) -> sympy.Symbol:
+    """The symbol of a barrier's `index`-th parameter, or of one of its time derivatives."""
+    return sympy.Symbol(f"p{index}_{derivative}", real=True)
+
+
+def indices_of(symbol: sympy.Symbol) -> tuple[int, ...]:
+    """The numbers in the name of a state, parameter, gain or jet symbol."""
+    return tuple(int(number) for number in symbol.name[1:].split("_"))
+
+
+def parts_of(*expressions: sympy.Basic) -> set[sympy.Basic]:
+    """Every distinct part of some expressions. A shared one is visited once."""
+    found, pending = set(), list(expressions)
+    while pending:
+        if (node := pending.pop()) not in found:
+            found.add(node)
+            pending += node.args
+    return found
+
+
+def symbols_of(expression: sympy.Basic, letter: str) -> list[sympy.Symbol]:
+    """The symbols of one kind ("x", "p", "k" or "d") in an expression, in order."""
+    return sorted(
+        (s for s in parts_of(expression) if s.is_Symbol and s.name[0] == letter), key=indices_of
+    )
+
+
+class Select(sympy.Function):
+    """Select(key₀, value₀, key₁, value₁, …): the value of the first largest key that is not NaN.
+
+    It does the work of Max and Piecewise, which SymPy takes seconds to build once they are large.
+    """
+
+    is_real = True
+
+    @classmethod
+    def eval(cls, *pairs: sympy.Expr) -> sympy.Expr | None:
+        """Where all values are the same, that value."""
+        return pairs[1] if len(set(pairs[1::2])) == 1 else None
+
+
+def select(pairs: Sequence[tuple[Any, Any]]) -> sympy.Expr:
+    """`Select` from pairs of a key and a value."""
+    return Select(*(entry for pair in pairs for entry in pair))
+
+
+def largest(*values: Any) -> sympy.Expr:
+    """The largest of the values that are not NaN."""
+    return select([(value, value) for value in values])
+
+
+def smallest(*values: Any) -> sympy.Expr:
+    """The smallest of the values that are not NaN."""
+    return select([(-value, value) for value in values])
+
+
+class Floor(sympy.Function):
+    """The floor, whose slope is zero between its steps."""
+
+    is_real = True
+
+
+KINKS = (sympy.Abs, sympy.sign, sympy.Heaviside, sympy.Min, sympy.Max, sympy.Piecewise, Select)

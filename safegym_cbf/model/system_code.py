@@ -6,6 +6,7 @@ from functools import cache
 import sympy
 
 from safegym_cbf.compiled.cache import c_function, remembered
+from safegym_cbf.model.calculus import without_poles
 from safegym_cbf.model.dynamics import Native
 from safegym_cbf.model.printing import assign, function, indent
 from safegym_cbf.model.symbolic import state_symbols
@@ -46,5 +47,6 @@ def step_source(f: sympy.Matrix, g: sympy.Matrix) -> str:
 @cache
 def compile_system(write: Writer, f: sympy.Matrix, g: sympy.Matrix) -> Native:
     """The function that `write` writes. It holds all its numbers, so it needs no context."""
-    source = remembered(write.__name__ + sympy.srepr((f, g)), lambda: write(f, g))
+    problem = write.__name__ + sympy.srepr((f, g))
+    source = remembered(problem, lambda: write(without_poles(f), without_poles(g)))
     return Native(address=c_function(source).address, context=0)

@@ -9,16 +9,19 @@ import sympy
 
 from safegym_cbf import checks
 from safegym_cbf.errors import InvalidInputError
+from safegym_cbf.model.calculus import without_poles
 from safegym_cbf.model.dynamics import Native
-from safegym_cbf.model.symbolic import state_symbols, trace
+from safegym_cbf.model.numeric import array_function
+from safegym_cbf.model.symbolic import state_symbols
 from safegym_cbf.model.system_code import compile_system, rates_source, step_source
+from safegym_cbf.model.tracing.reading import trace
 
 
 class ControlAffine:
     """The model ẋ = f(x) + g(x) u, in any consistent units.
 
     Args:
-        f: the drift; takes the symbolic state and returns `n_states` SymPy expressions.
+        f: the drift; takes the state and returns `n_states` entries, by NumPy or SymPy.
         g: the input matrix; returns `n_states` rows with one column for each input.
         n_states: the length of x.
         name: what saved models and error messages call the system.
@@ -35,8 +38,8 @@ class ControlAffine:
     ) -> None:
         self.n_states = checks.count("n_states", n_states)
         x = state_symbols(self.n_states)
-        self.drift = trace("f", lambda: f(x), x)
-        self.input_matrix = trace("g", lambda: g(x), x)
+        self.drift = trace("f", f, x)
+        self.input_matrix = trace("g", g, x)
         if self.drift.shape != (n_states, 1) or self.input_matrix.rows != n_states:
             raise InvalidInputError(
                 f"Mismatch of dimensions: with n_states={n_states}, f must return {n_states} "
@@ -49,11 +52,7 @@ class ControlAffine:
     @property
     def equations(self) -> str:
         """f and g as text, the same however their numbers were written."""
-        f, g = (
-            sympy.sstr(matrix.evalf(12).tolist(), full_prec=False)
-            for matrix in (self.drift.T, self.input_matrix)
-        )
-        return f"f={f[1:-1]}, g={g}"
+        return _equations(self.drift, self.input_matrix)
 
     def rate(self, x: Any, u: Any) -> np.ndarray:
         """f(x) + g(x) u; leading axes are a batch."""
@@ -63,7 +62,7 @@ class ControlAffine:
 
     def rate_function(self, module: str) -> Callable[..., list[Any]]:
         """f + g u as a function of (x0, x1, …, u0, u1, …), for "numpy" or "torch"."""
-        return _lambdify_rate(self.drift, self.input_matrix, module)
+        return _rate_function(self.drift, self.input_matrix, module)
 
     def dependencies(self) -> np.ndarray:
         """For the certifier: whether row i of f or g holds state j."""
@@ -89,11 +88,16 @@ class ControlAffine:
 
 
 @cache
-def _lambdify_rate(f: sympy.Matrix, g: sympy.Matrix, module: str) -> Callable[..., list[Any]]:
+def _equations(f: sympy.Matrix, g: sympy.Matrix) -> str:
+    drift, matrix = (sympy.sstr(m.evalf(12).tolist(), full_prec=False) for m in (f.T, g))
+    return f"f={drift[1:-1]}, g={matrix}"
+
+
+@cache
+def _rate_function(f: sympy.Matrix, g: sympy.Matrix, module: str) -> Callable[..., list[Any]]:
     inputs = sympy.Matrix(sympy.symbols(f"u:{g.cols}", real=True))
-    return sympy.lambdify(
-        [*state_symbols(f.rows), *inputs], list((f + g * inputs).evalf(17)), module
-    )
+    rates = tuple(without_poles(f + g * inputs))
+    return array_function((*state_symbols(f.rows), *inputs), rates, module)
 
 
 class DoubleIntegrator(ControlAffine):

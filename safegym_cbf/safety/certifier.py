@@ -16,7 +16,9 @@ from safegym_cbf.learning.knode import KNODE
 from safegym_cbf.learning.model_file import SavedModel, load_model, save_model
 from safegym_cbf.model.barriers import Barrier, Gains
 from safegym_cbf.model.constraints import ConstraintSet
-from safegym_cbf.model.parameters import MovingParameters
+from safegym_cbf.model.degree import Step
+from safegym_cbf.model.periods import Unwrapper
+from safegym_cbf.model.scene import Scene, checked_scenes
 from safegym_cbf.model.systems import ControlAffine
 from safegym_cbf.safety import inputs
 from safegym_cbf.safety.certificate import INFEASIBLE, STATUS, Certificate, Constraints
@@ -25,6 +27,7 @@ from safegym_cbf.safety.engine import Engine
 from safegym_cbf.safety.lookahead.settings import Lookahead, is_in_use
 from safegym_cbf.safety.memory import Memory
 from safegym_cbf.safety.method import Method, resolve_method, with_lookahead
+from safegym_cbf.safety.plausibility import Plausibility
 
 _FLOAT = np.dtype(np.float64)
 _NO_TIME = np.zeros(1)
@@ -51,6 +54,7 @@ class Certifier:
         width, interval, background, frozen: shorthand for the fields of `KNODE`.
         lookahead: True or a `Lookahead` to certify by a plan, False to certify one step at a
             time. By default, our methods look ahead on every model but a point mass.
+        scene: a `Scene` or a list of them, whose obstacles `set_scene` gives at each step.
 
     >>> from safegym_cbf import DoubleIntegrator, Fence
     >>> walls = [Fence([-1], [1])]
@@ -80,6 +84,7 @@ class Certifier:
         background: bool | None = None,
         frozen: bool | None = None,
         lookahead: bool | Lookahead | None = None,
+        scene: Scene | Sequence[Scene] | None = None,
     ) -> None:
         self.dt = checks.positive("dt", dt)
         parts = resolve_method(
@@ -87,12 +92,14 @@ class Certifier:
             width=width, interval=interval, background=background, frozen=frozen,
         )  # fmt: skip
         self.method = with_lookahead(parts, method, lookahead)
-        self._constraints = ConstraintSet(system, barriers, gains)
+        bounds, self.scenes = inputs.action_bounds(action_space, system), checked_scenes(scene)
+        self._has_list_of_scenes = isinstance(scene, Sequence)
+        step = Step(self.dt, inputs.strengths(bounds))
+        self._constraints = ConstraintSet(system, barriers, gains, step, self.scenes)
         #: whether actions are certified by a plan, and not by one-step constraints
         self.looks_ahead = is_in_use(self.method.lookahead, self._constraints)
         self.system, self.barriers = system, self._constraints.barriers
         self.action_space = action_space
-        bounds = inputs.action_bounds(action_space, system)
         inputs.check_options(self._constraints, self.dt, on_infeasible, solver, self.looks_ahead)
         if model is None and isinstance(self.method.learner, KNODE) and self.method.learner.frozen:
             raise InvalidInputError(
@@ -115,7 +122,9 @@ class Certifier:
         else:
             learns = replace(self.method, lookahead=None) != Method()
             self._engine = Engine(self._constraints, self._memory, learns, solver)
-        self._parameters = MovingParameters(self._constraints, self.dt)
+        self._surroundings = self._memory.surroundings
+        self._angles = Unwrapper(system, self._constraints.expressions)
+        self._plausibility = Plausibility(system)
         self._raises, self._has_warned = on_infeasible == "raise", False
         self._cast = None if bounds.dtype == _FLOAT else bounds.dtype
         self._plants, self._has_observed, self._times = np.arange(1), False, _NO_TIME
@@ -142,18 +151,21 @@ class Certifier:
             states = np.where(mask[..., None], states, np.nan_to_num(states, posinf=0, neginf=0))
         if states.ndim != 2 or wishes.ndim != 2:
             raise inputs.diagnose(self.system, x=x, u_desired=u_desired)
-        is_shared = len(self._plants) == 1 or not self._engine.learns
+        is_shared = len(self._plants) == 1 or not (self._engine.learns or self._surroundings.differ)
         stride = 0 if is_shared else self._match_plants(len(states))
         if t is not None or self._constraints.depends_on_time:
             self._times = inputs.times(t, len(states))
         else:
             self._times = _NO_TIME
-        rows, worst = self._engine.certify(stride, states, wishes, self._times)
+        if self.scenes:
+            self._surroundings.check_seen()
+        unwrapped = self._unwrap(states, stride) if self._angles.is_needed else states
+        rows, worst = self._engine.certify(stride, unwrapped, wishes, self._times)
         if worst == BAD_INPUT:
             raise inputs.diagnose(self.system, x=x if is_single else states, u_desired=u_desired)
         # For a caller who never observes, each call is a step.
-        if not self._has_observed and self._parameters.active:
-            self._parameters.advance(self.dt)
+        if not self._has_observed and self._surroundings.is_used:
+            self._surroundings.advance(self.dt)
         columns = self._engine.action_columns
         action = rows[0, columns] if is_single else rows[:, columns]
         certificate = Certificate(rows, action if self._cast is None else action.astype(self._cast))
@@ -162,6 +174,15 @@ class Certifier:
             if failed.any():
                 self._report_infeasible(certificate, states[failed.argmax()])
         return certificate
+
+    def _unwrap(self, states: np.ndarray, stride: int) -> np.ndarray:
+        if states.shape[1] != self.system.n_states:
+            return states  # the compiled step refuses it
+        plants = self._plants if stride else self._plants[:1]
+        unwrapped = self._angles.states(states, plants)
+        if not self._has_observed and len(states) == len(plants):
+            self._angles.remember(plants, unwrapped)
+        return unwrapped
 
     def _report_infeasible(self, certificate: Certificate, state: np.ndarray) -> None:
         if not self._raises and self._has_warned:
@@ -205,40 +226,50 @@ class Certifier:
                 mask, states, actions, ends, periods
             )
         is_usual = rows == len(self._plants) and self._engine.learns and not self._memory.estimators
-        if not is_usual:  # otherwise the compiled code checks, before it changes anything
+        if (
+            not is_usual or self._angles.is_needed
+        ):  # otherwise the compiled code checks, before it changes anything
             inputs.check_step(self.system, self.action_space, states, actions, ends)
             if not self._has_observed and 0 < rows != len(self._plants):
-                self._engine.start(rows)
-                self._plants = np.arange(rows)
+                self._start(rows)
                 self._memory.set_clocks(self._times)
                 plants = self._plants if mask is None else plants
             if self._engine.learns:
                 self._match_plants(rows)
         if not len(plants):
             return
+        if self._angles.is_needed:
+            plants = plants if rows == len(self._plants) else np.zeros(len(states), int)
+            states, ends = self._angles.step(plants, states, actions, ends, periods)
         if self._engine.learns and not self._engine.observe(plants, states, actions, ends, periods):
             inputs.check_step(self.system, self.action_space, states, actions, ends)
         self._has_observed = True
-        if self._parameters.active:
-            self._parameters.advance(periods[0])
+        if self._surroundings.is_used:
+            self._surroundings.advance(periods[0])
+        self._plausibility.pause -= 1
+        if self._plausibility.pause < 0:
+            self._plausibility.note(states, actions, ends, periods)
 
     def reset(self, mask: Any = None) -> None:
         """Begin a new episode, for every plant or where `mask` is True. What was learned stays."""
-        if mask is None:
-            self._engine.restart(self._plants)
-            self._parameters.stop()
-        else:
-            self._engine.restart(np.flatnonzero(checks.finite("mask", mask, self._plants.shape)))
+        plants = self._plants
+        if mask is not None:
+            plants = np.flatnonzero(checks.finite("mask", mask, plants.shape))
+        self._engine.restart(plants)
+        self._angles.restart(plants)
+        self._surroundings.restart(None if mask is None else plants)
 
     def forget(self, plants: int | None = None) -> None:
         """Start afresh, from the loaded model if there is one, optionally with `plants` plants.
 
         Values from `set_parameters` describe the world, not what was learned, so they stay.
         """
-        count = len(self._plants) if plants is None else checks.count("plants", plants)
-        self._parameters.stop()
-        self._engine.start(count)
-        self._plants, self._has_observed = np.arange(count), False
+        self._start(len(self._plants) if plants is None else checks.count("plants", plants))
+
+    def _start(self, plants: int) -> None:
+        self._engine.start(plants)
+        self._angles.start(plants)
+        self._plants, self._has_observed = np.arange(plants), False
 
     def set_parameters(self, barrier: Barrier | str | int, /, **values: Any) -> None:
         """Change a barrier's parameters, such as a sphere's `center`, for every plant.
@@ -249,8 +280,25 @@ class Certifier:
         Args:
             barrier: the barrier itself, its name, or its place in the list.
         """
-        if self._parameters.update(inputs.barrier_index(self.barriers, barrier), values):
-            self._engine.excuse_jump()
+        self._surroundings.update(inputs.barrier_index(self.barriers, barrier), values)
+
+    def set_scene(self, x: Any, obstacles: Any, plant: int = 0) -> None:
+        """Say what obstacles one plant has now, at the state `x`. Nothing is recompiled.
+
+        Args:
+            obstacles: what a `Scene`'s `read` returns; if `scene=` was a list, one for each.
+        """
+        tables = obstacles if self._has_list_of_scenes else [obstacles]
+        if not isinstance(tables, Sequence) or len(tables) != len(self.scenes):
+            raise InvalidInputError(
+                f"This certifier has {len(self.scenes)} scene(s); give obstacles for each."
+            )
+        state = checks.finite("The state x", x, (self.system.n_states,))
+        self._surroundings.show(inputs.plant_index(plant, len(self._plants)), state, tables)
+
+    def set_barriers(self, plant: int, barriers: Sequence[Barrier]) -> None:
+        """Give one plant its own barriers: any of the certifier's, with parameters of their own."""
+        self._surroundings.assign(inputs.plant_index(plant, len(self._plants)), barriers)
 
     def constraints(self, x: Any, t: float | None = None) -> Constraints:
         """The one-step constraints at `x`, for the first plant.
@@ -258,7 +306,8 @@ class Certifier:
         They are what `certify` enforces, unless it looks ahead; they then have no margin.
         """
         now = inputs.times(t, 1) if self._constraints.depends_on_time else _NO_TIME
-        return self._engine.constraints(checks.finite("x", x, (self.system.n_states,)), now[0])
+        state = checks.finite("x", x, (self.system.n_states,))
+        return self._engine.constraints(self._angles.states(state, self._plants[0]), now[0])
 
     @property
     def actuator(self) -> Actuator:

@@ -8,14 +8,14 @@ from typing import Any
 from numba import types
 
 from safegym_cbf.compiled import jit
-from safegym_cbf.compiled.cache import source_digest
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import PACKED, Matrix, Vector, unpacker
 from safegym_cbf.compiled.vectors import all_finite
 from safegym_cbf.estimation.actuator import slowness_of
 from safegym_cbf.estimation.authority import note_wish, restrain
 from safegym_cbf.estimation.screen import blindness_of, is_in_doubt
-from safegym_cbf.model.constraints import evaluate_values, gain_product
+from safegym_cbf.model.constraints import evaluate_values, find_lowest, gain_product, has_excuse
+from safegym_cbf.model.tracking import load_parameters
 from safegym_cbf.safety.assembly import assemble, estimator_allowance
 from safegym_cbf.safety.certificate import (
     CERTIFIED,
@@ -40,6 +40,7 @@ from safegym_cbf.safety.qp.projection import (
     project,
     set_wish,
 )
+from safegym_cbf.safety.qp.ranking import relax_by_rank
 from safegym_cbf.safety.workspace import Workspace
 
 # Beyond the statuses of a certificate.
@@ -56,7 +57,7 @@ def _fill_margins(ws: Workspace, plant: int, x: Vector, t: float) -> None:
     margin, constraints = ws.margin, ws.constraints
     if margin.enabled:
         offer(margin.promise, constraints, plant, x)
-        if not margin.peaks.is_known[plant]:
+        if not margin.peaks.is_known[plant] or has_excuse(constraints):
             find_peaks(margin.peaks, constraints, plant, x, t)
         raise_peaks(margin.peaks, constraints, plant)
         blindness = blindness_of(ws.screen, ws.dynamics, plant, ws.authority.strength, ws.dt)
@@ -85,6 +86,18 @@ def _pose(ws: Workspace, with_extra: bool) -> bool:
 
 
 @kernel
+def _distrust_wish(ws: Workspace) -> None:
+    """Where a constraint is undefined and says nothing, ask for no push in place of the wish."""
+    constraints, total = ws.constraints, 0.0
+    for row in range(constraints.offsets.size):
+        total += abs(constraints.offsets[row])
+        for j in range(ws.projection.wish.size):
+            total += abs(constraints.normals[row, j])
+    for j in range(0 if math.isfinite(total) else ws.projection.wish.size):
+        ws.projection.wish[j] = 0.0
+
+
+@kernel
 def _leave_dead_centre(ws: Workspace) -> None:
     """Where a violated constraint has no normal, an input at zero might stay there for ever."""
     qp, is_dead = ws.projection, False
@@ -92,7 +105,7 @@ def _leave_dead_centre(ws: Workspace) -> None:
         length = 0.0
         for j in range(qp.low.size):
             length += abs(qp.normals[row, j])
-        is_dead |= length == 0.0 and not ws.constraints.offsets[row] >= 0.0
+        is_dead |= length == 0.0 and -math.inf < ws.constraints.offsets[row] < 0.0
     for j in range(qp.low.size):
         if is_dead and qp.action[j] == 0.0:
             nudge = _NUDGE * (ws.authority.strength[j] or 1.0)
@@ -100,16 +113,15 @@ def _leave_dead_centre(ws: Workspace) -> None:
 
 
 @kernel
-def _report(ws: Workspace, wish: Vector, out: Vector) -> bool:
+def _report(ws: Workspace, x: Vector, wish: Vector, t: float, out: Vector) -> bool:
     """Fill a certificate but for its status; say whether the state is in the invariant set."""
-    constraints, m = ws.constraints, wish.size
-    lowest, nearest, inside, intervened = math.inf, 0, True, False
+    constraints, m, inside, intervened = ws.constraints, wish.size, True, False
     for row in range(constraints.h.size):
         h = constraints.h[row] if ws.actuator.enabled else constraints.psi[row, 0]
-        if not h >= lowest:
-            lowest, nearest = -math.inf if math.isnan(h) else h, row
+        constraints.shown[row] = h
         for order in range(constraints.degrees[row]):
             inside &= constraints.psi[row, order] >= _INSIDE
+    lowest, nearest = find_lowest(constraints, x, t)
     for j in range(m):
         out[FIELDS + j] = ws.projection.action[j]
         intervened |= ws.projection.action[j] != wish[j]
@@ -138,13 +150,17 @@ def _certify(ws: Workspace, plant: int, x: Vector, wish: Vector, t: float, out: 
         else:
             break
     if outcome == RELAXED:
+        _distrust_wish(ws)
+        relax_by_rank(ws.projection, ws.constraints)
         _leave_dead_centre(ws)
     is_doubtful = ws.margin.enabled and is_in_doubt(ws.screen, plant)
     if is_doubtful and restrain(
         ws.authority, plant, ws.actuator.command[plant], ws.projection.action
     ):
         outcome = RELAXED
-    inside = _report(ws, wish, out)
+    inside = _report(ws, x, wish, t, out)
+    if out[LOWEST_H] == -math.inf:
+        outcome = RELAXED
     out[STATUS] = INFEASIBLE if outcome == RELAXED else CERTIFIED if inside else RECOVERING
     if outcome != UNSOLVED:
         return int(out[STATUS])
@@ -179,6 +195,8 @@ def for_each_row(certify_one: Callable[..., int]) -> Callable[..., int]:
         for k in range(len(x)):
             plant, now = first + k * stride, t[min(k, t.size - 1)]
             ws.clock[plant] = now
+            if ws.tracks.is_used[0]:
+                load_parameters(ws.tracks, ws.constraints, plant)
             worst = max(worst, certify_one(state, plant, x[k], wish[k], now, out[k]))
         return worst
 
@@ -191,12 +209,10 @@ _certify_rows = for_each_row(_certify)
 @cache
 def compiled_certify() -> Callable[..., int]:
     """The entry point. Row k is plant `first + k * stride`; it returns the worst status."""
-    digest = source_digest()
 
     def certify(
         packed: Vector, first: int, stride: int, x: Matrix, wish: Matrix, t: Vector, out: Matrix
     ) -> int:
-        _ = digest
         ws = _unpack(packed)
         return _certify_rows(ws, ws, first, stride, x, wish, t, out)
 

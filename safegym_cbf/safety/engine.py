@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from safegym_cbf.compiled import packing
-from safegym_cbf.model.constraints import ConstraintSet
+from safegym_cbf.model.constraints import ABSENT_KIND, ConstraintSet
 from safegym_cbf.safety.certificate import FIELDS, INFEASIBLE, INTERVENED, STATUS, Constraints
 from safegym_cbf.safety.certify_step import BAD_INPUT, NEEDS_SOLVER, compiled_certify
 from safegym_cbf.safety.memory import Memory
@@ -37,10 +37,6 @@ class Engine:
     def restart(self, plants: np.ndarray) -> None:
         """Begin a new episode for some plants."""
         self.memory.restart(plants)
-
-    def excuse_jump(self) -> None:
-        """Keep a barrier's jump from counting as an error of the filter's."""
-        self.memory.workspace.margin.excuse_jump()
 
     def _link(self) -> None:
         self._packed = packing.pack(self.memory.workspace)
@@ -75,10 +71,12 @@ class Engine:
 
     def _solve_again(self, row: np.ndarray) -> None:
         qp = self.memory.workspace.projection
-        problem = qp.normals, qp.offsets, qp.wish, qp.low, qp.high
+        authority = self.memory.workspace.authority
+        rows = self.memory.workspace.constraints.kinds != ABSENT_KIND
+        problem = qp.normals[rows], qp.offsets[rows], qp.wish, authority.low, authority.high
         action, is_met = fallback.solve(*problem, self._solver or fallback.DEFAULT_SOLVER)
         if action is not None:
-            row[self.action_columns] = action
+            row[self.action_columns] = action.clip(qp.low, qp.high)
         row[STATUS] = row[STATUS] % NEEDS_SOLVER if is_met else INFEASIBLE
 
     def constraints(self, x: np.ndarray, t: float) -> Constraints:
@@ -92,8 +90,9 @@ class Engine:
         row = np.empty((1, self._row_width))
         compiled_certify()(packing.pack(workspace), 0, 0, x[None], wish, np.array([t]), row)
         found, margins = workspace.constraints, workspace.margin.firm
-        psi = tuple(row[:r].copy() for row, r in zip(found.psi, found.degrees, strict=True))
-        return Constraints(found.normals.copy(), found.offsets.copy(), margins.copy(), psi)
+        rows = np.flatnonzero(found.kinds != ABSENT_KIND)
+        psi = tuple(found.psi[row, : found.degrees[row]].copy() for row in rows)
+        return Constraints(found.normals[rows], found.offsets[rows], margins[rows], psi)
 
     def observe(
         self, plants: np.ndarray, x: np.ndarray, u: np.ndarray, x_next: np.ndarray, dt: np.ndarray

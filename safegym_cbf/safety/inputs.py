@@ -9,6 +9,7 @@ from gymnasium.spaces import Box
 
 from safegym_cbf import checks
 from safegym_cbf.errors import InvalidInputError, SafetyWarning
+from safegym_cbf.estimation.authority import UNBOUNDED
 from safegym_cbf.model.barriers import Barrier
 from safegym_cbf.model.constraints import ConstraintSet
 from safegym_cbf.model.systems import ControlAffine
@@ -28,6 +29,8 @@ def check_continuous(space: Any) -> None:
 
 def action_bounds(space: Any, system: ControlAffine) -> np.ndarray:
     """The lowest and highest action, as two rows of the space's own type."""
+    if not isinstance(system, ControlAffine):
+        raise InvalidInputError(f"system must be a ControlAffine model, not {system!r}.")
     check_continuous(space)
     if space.shape != (system.n_inputs,):
         raise InvalidInputError(
@@ -35,6 +38,12 @@ def action_bounds(space: Any, system: ControlAffine) -> np.ndarray:
             f"{system.n_inputs} input(s). Give g one column for each entry of the action."
         )
     return np.array([space.low, space.high])
+
+
+def strengths(bounds: np.ndarray) -> tuple[float, ...]:
+    """Half of each input's range; one where it has no bounds."""
+    low, high = bounds.astype(float) / 2
+    return tuple(np.where(high - low < UNBOUNDED / 2, high - low, 1.0).tolist())
 
 
 def check_options(
@@ -145,6 +154,15 @@ def barrier_index(barriers: Sequence[Barrier], wanted: Barrier | str | int) -> i
             "Give the barrier itself, its name or its index."
         )
     return found[0]
+
+
+def plant_index(plant: int, plants: int) -> int:
+    """`plant`, if there is such a one."""
+    if checks.count("plant", plant, least=0) >= plants:
+        raise InvalidInputError(
+            f"There is no plant {plant} among {plants}; make room with forget(plants={plant + 1})."
+        )
+    return int(plant)
 
 
 def chosen_rows(mask: Any, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -11,6 +11,7 @@ from safegym_cbf.learning.model_file import SavedModel
 from safegym_cbf.learning.network import allocate_network, blend, load_network
 from safegym_cbf.learning.online import OnlineTrainer
 from safegym_cbf.model.constraints import ConstraintSet
+from safegym_cbf.model.surroundings import Surroundings
 from safegym_cbf.safety.calibration import Learned, export_calibration, fits, restore_calibration
 from safegym_cbf.safety.method import Method
 from safegym_cbf.safety.workspace import Workspace, allocate_workspace, jet_of
@@ -32,6 +33,7 @@ class Memory:
         loaded: SavedModel,
         looks_ahead: bool,
     ) -> None:
+        self.surroundings = Surroundings(constraints, dt)
         self._constraints, self.method, self._bounds, self._dt = constraints, method, bounds, dt
         self._loaded = loaded
         self._program = None if looks_ahead else constraints.program(method.has_residual)
@@ -43,6 +45,7 @@ class Memory:
     def start(self, plants: int, others: Learned) -> None:
         """Forget everything but the loaded model. `others` are saved and loaded with the rest."""
         system, learner = self._constraints.system, self.method.learner
+        self.surroundings.start(plants)
         for pace in self._paces():
             self.workspace = allocate_workspace(
                 self._constraints,
@@ -50,7 +53,7 @@ class Memory:
                 self.method,
                 self._bounds,
                 self._dt,
-                plants,
+                self.surroundings.tracks,
                 self._width,
                 pace,
             )

@@ -6,7 +6,6 @@ from functools import cache
 from numba import types
 
 from safegym_cbf.compiled import jit
-from safegym_cbf.compiled.cache import source_digest
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import PACKED, Matrix, Vector, unpacker
 from safegym_cbf.compiled.vectors import all_finite
@@ -28,8 +27,9 @@ from safegym_cbf.estimation.observer import absorb, reseed, update_observer
 from safegym_cbf.estimation.screen import accept, follows_on, is_ringing
 from safegym_cbf.learning.network import evaluate_network
 from safegym_cbf.learning.queue import drop_partial, push
-from safegym_cbf.model.constraints import evaluate_values
+from safegym_cbf.model.constraints import evaluate_values, has_excuse
 from safegym_cbf.model.dynamics import evaluate_dynamics
+from safegym_cbf.model.tracking import load_parameters
 from safegym_cbf.safety.assembly import assemble
 from safegym_cbf.safety.certify_step import is_usable
 from safegym_cbf.safety.margin.promise import anchor, break_promise, has_offer, offer, use_offer
@@ -57,7 +57,7 @@ def _prepare_promise(ws: Workspace, plant: int, x: Vector) -> None:
     if not has_offer(promise, plant, x):
         assemble(ws, plant, x, ws.clock[plant])
         offer(promise, ws.constraints, plant, x)
-    if not promise.is_anchored[plant]:
+    if not promise.is_anchored[plant] or has_excuse(ws.constraints):
         evaluate_values(ws.constraints, x, ws.clock[plant], 0.0)
         anchor(promise, ws.constraints, ws.actuator, plant)
     use_offer(promise, plant)
@@ -98,6 +98,8 @@ def _identify_actuator(ws: Workspace, plant: int) -> None:
 
 @kernel
 def _observe(ws: Workspace, plant: int, x: Vector, u: Vector, x_next: Vector, dt: float) -> bool:
+    if ws.tracks.is_used[0]:
+        load_parameters(ws.tracks, ws.constraints, plant)
     if not follows_on(ws.screen, plant, x, x_next, dt):
         _break_record(ws, plant)
     if ws.margin.enabled:
@@ -129,12 +131,10 @@ def _observe(ws: Workspace, plant: int, x: Vector, u: Vector, x_next: Vector, dt
 @cache
 def compiled_observe() -> Callable[..., int]:
     """The entry point. It returns how many steps were believed, or -1 for unusable input."""
-    digest = source_digest()
 
     def observe(
         packed: Vector, plants: Vector, x: Matrix, u: Matrix, x_next: Matrix, dt: Vector
     ) -> int:
-        _ = digest
         ws = _unpack(packed)
         if not (len(x) == plants.size and x.shape == x_next.shape and is_usable(ws, x, u)):
             return -1

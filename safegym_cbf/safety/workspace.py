@@ -24,6 +24,7 @@ from safegym_cbf.model.barrier_code import Program
 from safegym_cbf.model.chain import JetEntry
 from safegym_cbf.model.constraints import ConstraintSet, ConstraintState
 from safegym_cbf.model.dynamics import Dynamics, allocate_dynamics
+from safegym_cbf.model.tracking import ParameterTracks
 from safegym_cbf.safety.margin.state import MarginState, allocate_margin
 from safegym_cbf.safety.method import Method
 from safegym_cbf.safety.qp.projection import ProjectionState, allocate_projection
@@ -38,6 +39,7 @@ class Workspace(NamedTuple):
     notices_pauses: int
     dynamics: Dynamics
     constraints: ConstraintState
+    tracks: ParameterTracks
     authority: Authority
     step: Measurement
     network: NetworkState
@@ -91,7 +93,7 @@ def allocate_workspace(
     method: Method,
     space: np.ndarray,
     dt: float,
-    plants: int,
+    tracks: ParameterTracks,
     width: int,
     slowest_gain: float,
 ) -> Workspace:
@@ -100,8 +102,9 @@ def allocate_workspace(
     `program` is None for a filter that looks ahead, which has no use for the one-step constraints.
     """
     system = constraints.system
-    n, m = system.n_states, system.n_inputs
+    n, m, plants = system.n_states, system.n_inputs, len(tracks.reading)
     low, high = space.astype(float)
+    largest = float(np.finfo(space.dtype).max) if space.dtype.itemsize < 8 else np.inf
     identifier = allocate_identifier(
         method.actuator, plants, system, dt, 1 / slowest_gain, program is None
     )
@@ -120,6 +123,7 @@ def allocate_workspace(
         notices_pauses=int(method.margin is not None or program is None),
         dynamics=allocate_dynamics(system),
         constraints=constraints.allocate(program),
+        tracks=tracks,
         authority=allocate_authority(low, high, plants),
         step=allocate_measurement(n),
         network=allocate_network(jet, n, width * len(FORGETTING)),
@@ -133,7 +137,9 @@ def allocate_workspace(
         margin=allocate_margin(
             method.margin, constraints, plants, longest_delay, program is not None
         ),
-        projection=allocate_projection(low, high, len(constraints.kinds)),
+        projection=allocate_projection(
+            low.clip(min=-largest), high.clip(max=largest), len(constraints.kinds)
+        ),
         clock=np.zeros(plants),
         predicted=np.zeros(n),
         jet=np.zeros(len(jet)),

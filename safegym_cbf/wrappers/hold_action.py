@@ -44,12 +44,15 @@ class HoldAction(gym.Wrapper, gym.utils.RecordConstructorArgs):
         gym.utils.RecordConstructorArgs.__init__(self, steps=self._steps)
         gym.Wrapper.__init__(self, env)
 
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        """Step until the hold or the episode ends."""
+    def step(self, action: Any) -> Any:
+        """Step until the hold or the episode ends. A sixth value, a cost, is summed too."""
         total, counts = 0.0, []
+        others: list[list[Any]] = []
         merged: dict[str, Any] = {}
         for _ in range(self._steps):
-            observation, reward, terminated, truncated, info = self.env.step(action)
+            result: Any = self.env.step(action)
+            others.append(result[2:-3])
+            observation, reward, *_, terminated, truncated, info = result
             total += float(reward)
             counts.append(step_counts(info))
             if "cost" in info:
@@ -62,7 +65,8 @@ class HoldAction(gym.Wrapper, gym.utils.RecordConstructorArgs):
         violations = held.pop("violations")
         if "cost" in merged:
             merged["held_violations"] = violations
-        return observation, total, terminated, truncated, info | merged | {"held": held}
+        sums, info = map(sum, zip(*others, strict=True)), info | merged | {"held": held}
+        return observation, total, *sums, terminated, truncated, info
 
 
 def _least(first: Any, second: Any) -> Any:

@@ -1,6 +1,7 @@
 """The safety filter as a Gymnasium wrapper."""
 
 import math
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,7 +15,12 @@ from safegym_cbf.model.barriers import Barrier
 from safegym_cbf.model.systems import ControlAffine
 from safegym_cbf.safety.certifier import Certifier
 from safegym_cbf.safety.method import Method
-from safegym_cbf.wrappers.wiring import Wiring, layers, plant_action_space, report
+from safegym_cbf.wrappers.inspection import inspect_env
+from safegym_cbf.wrappers.status import report
+from safegym_cbf.wrappers.wiring import Wiring
+
+# Where wrappers that reset within a step leave the episode's last observation.
+_FINAL_KEYS = frozenset({"final_obs", "final_observation", "terminal_observation"})
 
 
 class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
@@ -23,13 +29,15 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
     Args:
         env: an environment with a `Box` of actions.
         system, barriers, dt: the nominal model, what must hold, and the length of a step [s].
-            Our environments supply them.
-        state: maps an observation to the model's state. Default: the observation is the state.
+            Our environments supply them, and any other may supply `dt`.
+        state: maps the observation, and `info` if it has a second argument, to the model's state.
+            Default: the observation is the state.
         method: "robust", "observer", "node", "acbf", "hocbf", or a `Method`.
         penalty: subtracts penalty · ‖(action − wish) / half the action range‖² from the reward.
         keep_learned: keep what was learned across `reset(seed=...)`, which otherwise starts
             afresh so that a seed determines the run.
-        **options: the other arguments of `Certifier`, such as `gains`, `model` and `risk`.
+        **options: the other arguments of `Certifier`, such as `scene`, `gains` and `model`.
+            `action_space` narrows the bounds within which the filter acts.
 
     >>> env = SafetyFilter(gym.make("CircleObstacle-Wind-v0"))
     >>> _ = env.reset(seed=0)
@@ -45,7 +53,7 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
         barriers: Sequence[Barrier] | None = None,
         *,
         dt: float | None = None,
-        state: Callable[[Any], Any] | None = None,
+        state: Callable[..., Any] | None = None,
         method: str | Method = "robust",
         penalty: float = 0.0,
         keep_learned: bool = False,
@@ -58,15 +66,15 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
             )
         gym.Wrapper.__init__(self, env)
         options |= {"system": system, "barriers": barriers, "dt": dt, "method": method}
-        spaces = env.observation_space, plant_action_space(env, "action_space")
-        defaults = getattr(env.unwrapped, "safety_defaults", {})
-        self._wiring = Wiring(defaults, map(type, layers(env)), spaces, state, penalty, options)
+        self._wiring = Wiring(inspect_env(env), 1, state, penalty, options)
+        if options.get("model") is not None:  # a spec's JSON has no paths
+            options["model"] = os.fspath(options["model"])
         gym.utils.RecordConstructorArgs.__init__(
             self, state=self._wiring.state, penalty=penalty, keep_learned=keep_learned, **options
         )
         self._keeps_learned = keep_learned
         self._state: np.ndarray | None = None
-        self._time = 0.0
+        self._time, self._has_ended = 0.0, False
 
     @property
     def certifier(self) -> Certifier:
@@ -83,14 +91,30 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
         else:
             self.certifier.forget()
         observation, info = self.env.reset(seed=seed, options=options)
-        self._state, self._time = self._read(observation, info), 0.0
+        self._time, self._has_ended = 0.0, False
+        self._arrive(self._wiring.read_state(observation, info), observation, info)
         return observation, info
 
-    def _read(self, observation: Any, info: dict[str, Any]) -> np.ndarray:
-        return self._wiring.read_state(info["state"] if self._wiring.reads_info else observation)
+    def _arrive(self, state: np.ndarray, observation: Any, info: dict[str, Any]) -> None:
+        if self.certifier.scenes:
+            self._wiring.read_scenes(0, state, observation, info)
+        self._state = state
 
-    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        """Certify `action`, apply the result, and learn from what the plant did."""
+    def _was_reset(self, has_ended: bool, info: dict[str, Any]) -> bool:
+        """Whether something underneath, such as `Autoreset`, began a new episode in this step."""
+        had_ended, self._has_ended = self._has_ended, has_ended
+        if self._wiring.has_clock:
+            return bool(info["t"] < self._time)
+        if has_ended and not _FINAL_KEYS.isdisjoint(info):
+            self._has_ended = False
+            return True
+        return had_ended and not has_ended
+
+    def step(self, action: Any) -> Any:
+        """Certify `action`, apply the result, and learn from what the plant did.
+
+        A step with a sixth value, such as Safety-Gymnasium's cost, is returned with it.
+        """
         wiring, certifier, state = self._wiring, self._wiring.certifier, self._state
         if state is None:
             raise ResetNeeded("Call reset before step.")
@@ -98,26 +122,29 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if wish.ndim != 1:
             checks.finite("The action", wish, certifier.action_space.shape)
         certificate = certifier.certify(state, wish, self._time)
-        observation, reward, terminated, truncated, info = self.env.step(certificate.action.copy())
-        dt = info.get("dt", certifier.dt) if wiring.has_clock else certifier.dt
-        self._time = float(info["t"]) if wiring.has_clock else self._time + dt
+        result: Any = self.env.step(certificate.action.copy())
         self._state = None  # if reading fails, the old state must not be used again
-        self._state = self._read(observation, info)
+        if len(result) < 5:
+            raise InvalidInputError(
+                f"The environment's step returns {len(result)} values, but Gymnasium's has five: "
+                "observation, reward, terminated, truncated and info. Convert it, as with shimmy."
+            )
+        observation, reward, *others, terminated, truncated, info = result
+        was_reset = self._was_reset(bool(terminated or truncated), info)
+        dt = info.get("dt", certifier.dt) if wiring.has_clock else certifier.dt
+        self._time = float(info["t"]) if wiring.has_clock else 0.0 if was_reset else self._time + dt
+        end = wiring.read_state(observation, info)
         # An unusable state is refused by the next `certify`, before the plant moves on it.
-        is_usable = self._state.shape == state.shape and math.isfinite(self._state.sum())
-        if is_usable and not (wiring.has_clock and info.get("overridden")):
-            certifier.observe(state, certificate.action, self._state, dt)
+        is_usable = end.shape == state.shape and math.isfinite(end.sum())
+        if is_usable and not (was_reset or (wiring.has_clock and info.get("overridden"))):
+            certifier.observe(state, certificate.action, end, dt)
         else:
             certifier.reset()
-        if wiring.penalty:
+        self._arrive(end, observation, info)
+        if wiring.penalty and (terminated or truncated or not was_reset):
             reward = float(reward) - float(wiring.cost_of(certificate, wish))
-        return (
-            observation,
-            reward,
-            terminated,
-            truncated,
-            info | {"safety": report(certificate, wish)},
-        )
+        info = info | {"safety": report(certificate, wish)}
+        return observation, reward, *others, terminated, truncated, info
 
     def close(self) -> None:
         """Close the environment, and end background training."""

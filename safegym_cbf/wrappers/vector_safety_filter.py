@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
-from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import iterate
 
 from safegym_cbf import checks
@@ -14,42 +14,18 @@ from safegym_cbf.model.barriers import Barrier
 from safegym_cbf.model.systems import ControlAffine
 from safegym_cbf.safety.certifier import Certifier
 from safegym_cbf.safety.method import Method
-from safegym_cbf.wrappers.wiring import Wiring, layers, plant_action_space, report
-
-
-def _inspect(env: VectorEnv) -> tuple[dict[str, Any], list[type], Any]:
-    """The environments' defaults, the classes of all wrappers, and one plant's action space."""
-    core, classes = env.unwrapped, [type(layer) for layer in layers(env)]
-    space = plant_action_space(env, "single_action_space")
-    if isinstance(core, SyncVectorEnv):
-        classes += [type(layer) for single in core.envs for layer in layers(single)]
-        first = core.envs[0]
-        return (
-            getattr(first.unwrapped, "safety_defaults", {}),
-            classes,
-            plant_action_space(first, "action_space"),
-        )
-    if isinstance(core, AsyncVectorEnv):
-        # The workers' environments are out of reach, so look at a local one, as Gymnasium does.
-        probe = core.env_fns[0]()
-        try:
-            classes += map(type, layers(probe))
-            return (
-                getattr(probe.unwrapped, "safety_defaults", {}),
-                classes,
-                plant_action_space(probe, "action_space"),
-            )
-        finally:
-            probe.close()
-    return getattr(core, "safety_defaults", {}), classes, space
+from safegym_cbf.wrappers.inspection import inspect_vector
+from safegym_cbf.wrappers.members import info_of
+from safegym_cbf.wrappers.status import report
+from safegym_cbf.wrappers.wiring import Wiring
 
 
 class VectorSafetyFilter(VectorWrapper):
     """`SafetyFilter` for a `gymnasium.vector.VectorEnv`, with the same arguments.
 
-    The batch is certified in one call. All environments share the model, the barriers and one
-    learner; each has its own observer, actuator estimate and margin. `state` is applied to one
-    observation at a time. Every autoreset mode is supported.
+    The batch is certified in one call. All environments share the model and one learner; each
+    has its own obstacles, observer, actuator estimate and margin. `state` and a scene's `read` see
+    one environment at a time. Every autoreset mode is supported.
     """
 
     def __init__(
@@ -59,7 +35,7 @@ class VectorSafetyFilter(VectorWrapper):
         barriers: Sequence[Barrier] | None = None,
         *,
         dt: float | None = None,
-        state: Callable[[Any], Any] | None = None,
+        state: Callable[..., Any] | None = None,
         method: str | Method = "robust",
         penalty: float = 0.0,
         keep_learned: bool = False,
@@ -74,14 +50,10 @@ class VectorSafetyFilter(VectorWrapper):
         mode = getattr(env.unwrapped, "autoreset_mode", env.metadata.get("autoreset_mode"))
         self._mode = AutoresetMode(mode or AutoresetMode.NEXT_STEP)
         options |= {"system": system, "barriers": barriers, "dt": dt, "method": method}
-        defaults, classes, space = _inspect(env)
-        self._wiring = Wiring(
-            defaults, classes, (env.single_observation_space, space), state, penalty, options
-        )
-        self.certifier.forget(self.num_envs)
+        self._wiring = Wiring(inspect_vector(env), self.num_envs, state, penalty, options)
         self._keeps_learned = keep_learned
         self._states: np.ndarray | None = None
-        self._times = np.zeros(self.num_envs)
+        self._rows, self._times = np.arange(self.num_envs), np.zeros(self.num_envs)
         self._ended = np.zeros(self.num_envs, bool)
 
     @property
@@ -97,21 +69,41 @@ class VectorSafetyFilter(VectorWrapper):
             self.certifier.forget()
         else:
             self.certifier.reset(mask)
-        states = self._read(observations, info)
-        self._states = (
-            states if self._states is None else np.where(mask[:, None], states, self._states)
+        states, self._states = self._states, None  # if reading fails, none may be used again
+        states = (
+            np.full((self.num_envs, self.certifier.system.n_states), np.nan)
+            if states is None
+            else states
         )
+        states[mask] = self._read(observations, info, np.flatnonzero(mask))
+        self._arrive(states, observations, info, np.flatnonzero(mask))
         self._times[mask], self._ended[mask] = 0.0, False
         return observations, info
 
-    def _read(self, observations: Any, info: dict[str, Any]) -> np.ndarray:
-        if self._wiring.state is None:
-            return self._wiring.read_state(
-                info["state"] if self._wiring.reads_info else observations
-            )
-        return np.array(
-            [self._wiring.read_state(one) for one in iterate(self.observation_space, observations)]
+    def _read(self, observations: Any, info: dict[str, Any], rows: np.ndarray) -> np.ndarray:
+        wiring = self._wiring
+        if wiring.state is None:
+            return wiring.read_state(observations, info)[rows]
+        each, size = (
+            list(iterate(self.observation_space, observations)),
+            self.certifier.system.n_states,
         )
+        infos = [info_of(info, row) if wiring.state.reads_info else {} for row in rows]
+        states = [wiring.read_state(each[row], own) for row, own in zip(rows, infos, strict=True)]
+        if shapes := {state.shape for state in states} - {(size,)}:
+            raise InvalidInputError(
+                f"state= gives shape {shapes.pop()}, but {self.certifier.system} needs ({size},)."
+            )
+        return np.array(states)
+
+    def _arrive(
+        self, states: np.ndarray, observations: Any, info: dict[str, Any], rows: np.ndarray
+    ) -> None:
+        if self.certifier.scenes:
+            each = list(iterate(self.observation_space, observations))
+            for row in rows.tolist():
+                self._wiring.read_scenes(row, states[row], each[row], info_of(info, row))
+        self._states = states
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         """Certify the actions, apply the results, and learn from the plants that moved."""
@@ -127,19 +119,20 @@ class VectorSafetyFilter(VectorWrapper):
             certificate.action.copy()
         )
         self._states = None  # if reading fails, the old states must not be used again
-        self._states = self._read(observations, info)
-        ends, done = self._states.copy(), np.logical_or(terminated, truncated)
+        arrived = self._read(observations, info, self._rows)
+        ends, done = arrived.copy(), np.logical_or(terminated, truncated)
         if self._mode == AutoresetMode.SAME_STEP:
             restarted = done
-            for row in np.flatnonzero(done):
-                final = info["final_info"]["state"] if wiring.reads_info else info["final_obs"]
-                ends[row] = wiring.read_state(final[row])
+            for row in np.flatnonzero(done).tolist():
+                final = info_of(info.get("final_info", {}), row)
+                ends[row] = wiring.read_state(info["final_obs"][row], final)
         else:
             restarted, self._ended = ~moved, done
         is_usable = np.isfinite(ends).all(axis=1)
         certifier.observe(states, certificate.action, ends, mask=moved & is_usable)
         if restarted.any() or not is_usable.all():
             certifier.reset(restarted | ~is_usable)
+        self._arrive(arrived, observations, info, self._rows)
         self._times = (
             info["t"].copy()
             if wiring.has_clock

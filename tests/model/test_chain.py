@@ -89,5 +89,8 @@ def test_kinks_and_pieces_compile():
     found = Certifier(DoubleIntegrator(1), barriers, box(9, 1), 0.01, method="hocbf").constraints(
         [-0.5, 1]
     )
-    assert found.normals.ravel() == pytest.approx([1, 0, 2])
-    assert found.offsets == pytest.approx([4 + 2, 8, 8 + 8])
+    # Each bends downwards, so each face has a row; the constant one needs none.
+    rows = sorted(zip(found.normals.ravel(), found.offsets, strict=True))
+    assert np.ravel(rows) == pytest.approx(
+        [-1, -4 + 6, -1, -4 + 10, -1, -4 + 14, 1, 4 + 2, 2, 8 + 8]
+    )

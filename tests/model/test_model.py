@@ -42,7 +42,7 @@ def test_the_shapes_and_their_degrees():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: ControlAffine(lambda x: [np.sin(x[0])], lambda x: [[1]], 1), "SymPy's functions"),
+        (lambda: ControlAffine(lambda x: [int(x[0])], lambda x: [[1]], 1), "SymPy's functions"),
         (lambda: ControlAffine(lambda x: [x[1]], lambda x: [[0], [1]], 2), "dimensions"),
         (lambda: ControlAffine(lambda x: [sympy.Symbol("m")], lambda x: [[1]], 1), "free symbols"),
         (lambda: Sphere([0, np.nan, 0], 1), "finite"),

@@ -86,11 +86,20 @@ def test_it_agrees_with_proxqp_and_with_a_feasibility_program(seed, size, kind):
 @given(seeds, sizes)
 def test_the_least_unsafe_action_minimises_the_worst_violation(seed, size):
     normals, offsets, wish = problem(seed, size, "general")
-    rows, levels = unit_rows(normals, offsets - 1.5)
+    rows, levels = unit_rows(normals, offsets)
+    levels = np.tanh(levels) - 2  # all broken, and none so slightly that it outranks the others
     attainable = np.maximum(levels, -LIMIT * np.abs(rows).sum(axis=1))
     for action in (certify(rows, levels, wish).action, by_proxqp(rows, levels, wish)[0]):
         worst = max(-(rows @ action + attainable).min(), 0)
         assert worst == pytest.approx(least_give(rows, attainable), abs=1e-6)
+
+
+@given(seeds, sizes, kinds)
+def test_the_constraints_that_hold_are_met_whatever_the_broken_ones_ask(seed, size, kind):
+    normals, offsets, wish = problem(seed, size, kind)
+    holds = offsets >= 0
+    action = certify(normals, np.where(holds, offsets, 9 * offsets), wish).action
+    assert (normals @ action + offsets)[holds].min(initial=0) > -1e-6 * np.abs(normals).max()
 
 
 @given(seeds, st.sampled_from([1e9, 1e12, 1e100, 1e307]))

@@ -56,8 +56,8 @@ def test_the_report():
     ("build", "message"),
     [
         (lambda: SafetyFilter(gym.make("CartPole-v1")), "continuous action space.*Discrete"),
-        (lambda: SafetyFilter(gym.make("Pendulum-v1")), "system=, barriers=, dt="),
-        (lambda: pendulum(dt=None), "dt="),
+        (lambda: SafetyFilter(gym.make("Pendulum-v1")), "system=, barriers="),
+        (lambda: pendulum(gym.make("MountainCarContinuous-v0"), dt=None), "dt="),
         (lambda: SafetyFilter(gym.make(TIME_VARYING), dt=0.05), "steps by 0.01"),
         (lambda: pendulum(state=None), "dimensions.*state="),
         (

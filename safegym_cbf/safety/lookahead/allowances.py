@@ -7,7 +7,7 @@ import numpy as np
 
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Vector
-from safegym_cbf.model.clearances import Clearances, sensitivity
+from safegym_cbf.model.clearances import Clearances, clearance_at, sensitivity
 from safegym_cbf.safety.lookahead.errors import SLOPE_SHARE, Errors, reaction_steps
 from safegym_cbf.safety.lookahead.forecast import Forecast
 from safegym_cbf.safety.lookahead.grid import FINENESS
@@ -24,6 +24,10 @@ _TRAVEL_SHARE = 0.07
 _KICK_SHARE = 0.5  # of a sudden push's impulse; the margin has the rest of its effect
 # A state is at rest if it moves by this share of what the inputs could move it in the last knot.
 _REST_SHARE, _SHORTEST_SPAN = 0.15, 3.0
+# Of a priority over the one below it, for as many as the optimiser's arithmetic can tell apart.
+_RANK_WEIGHT, _MOST_RANKS = 1e3, 4
+# Of a broken barrier's depth, as its unit. With more, the way out would not be worth its effort.
+_DEPTH_SHARE = 0.25
 _DRIFT_HEADROOM = 2.0  # over a disturbance that the inputs may be unable to cancel
 
 
@@ -35,11 +39,15 @@ class Allowances(NamedTuple):
     radius: Vector  # the same, with the effect of a push not yet seen (state) [x]
     kick: Vector  # that push, as a change of one step's action (input) [u]
     jitter: Vector  # the error of a tracked barrier, in the states' sizes (constraint)
+    stakes: Vector  # the weight of breaking it, by its priority (constraint)
 
 
-def allocate_allowances(n: int, m: int, rows: int) -> Allowances:
-    """Room for `n` states, `m` inputs and `rows` constraints."""
-    return Allowances(np.zeros(1), np.zeros(n), np.zeros(n), np.zeros(m), np.zeros(rows))
+def allocate_allowances(n: int, m: int, ranks: np.ndarray) -> Allowances:
+    """Room for `n` states, `m` inputs, and constraints of those ranks."""
+    stakes = _RANK_WEIGHT ** np.minimum(ranks, _MOST_RANKS)
+    return Allowances(
+        np.zeros(1), np.zeros(n), np.zeros(n), np.zeros(m), np.zeros(len(ranks)), stakes
+    )
 
 
 @kernel
@@ -102,6 +110,9 @@ def set_allowances(
         room = scales.room[row]
         k, when, travel = _approach(plan, row, room)
         where = (row, plan.states[k], forecast.time[0], forecast.lead[0] + when * forecast.dt)
+        if barriers.is_tracked[row]:  # only the plant's own part of the fall is its manoeuvre
+            unmoved = clearance_at(barriers, row, plan.states[0], *where[2:])
+            travel = min(travel, abs(plan.h[k, row] - unmoved))
         margin = sensitivity(barriers, *where, allowances.radius, 1.0) + _TRAVEL_SHARE * travel
         if allowances.jitter[row] > 0.0:
             slope = sensitivity(barriers, *where, scales.sizes, SLOPE_SHARE) / SLOPE_SHARE
@@ -110,3 +121,5 @@ def set_allowances(
         plan.margins[row] = (
             max(margin, _SMALLEST_SHARE * room) if is_small else LARGEST_SHARE * room
         )
+        plan.units[row] = max(plan.margins[row], -_DEPTH_SHARE * plan.h[0, row])
+        plan.stakes[row] = allowances.stakes[row]

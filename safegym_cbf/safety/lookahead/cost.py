@@ -3,6 +3,7 @@
     J = Σₖ stepsₖ (Σᵢ φ(yₖᵢ) + Σⱼ ψ(vₖⱼ)) + Σₖ ½ wₖ ln(1 + unrestₖ / sₖ).
 
 y is a clearance beyond its margin, in margins, and v the share of its range that an input uses.
+A barrier that is already broken counts in a share of its depth, and so outweighs none that holds.
 Logarithms weigh a slack or a rate by its own size, so no term needs a scale from the user, and
 none drowns the others. They also make the plan's feedback spend whichever slack is largest.
 """
@@ -13,8 +14,8 @@ from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.safety.lookahead.plan import Plan, horizon_of
 from safegym_cbf.safety.lookahead.scales import Scales, extent_of
 
-# φ(y) = ln((y + far) / (y + near)) for y ≥ 0, and its Taylor parabola below. It is steep enough to
-# outweigh all else at the margin, and fades from afar, or a plan would retreat for ever.
+# φ(y) = ln((y + far) / (y + near)) for y ≥ 0, and its Taylor parabola below, bent by the stakes. It
+# outweighs all else at the margin, and fades from afar, or a plan would retreat for ever.
 _NEAR, _FAR = 0.2, 20.0
 # ψ(v) = −ln(1 − v² / (usual share + width)²) up to the usual share, and its Taylor parabola beyond.
 _INPUT_WIDTH = 0.1
@@ -28,10 +29,9 @@ _ENDING_WEIGHT, _ENDING_SOFTNESS = 5.0, 0.3
 @kernel
 def barrier_slopes(plan: Plan, k: int, row: int) -> tuple[float, float]:
     """The first two derivatives of one barrier's term at z̄ₖ by its clearance."""
-    margin = plan.margins[row]
-    slack = plan.clearances[k, row] - margin
-    near, far = 1.0 / (_NEAR * margin + max(slack, 0.0)), 1.0 / (_FAR * margin + max(slack, 0.0))
-    curvature = plan.steps[k - 1] * (near**2 - far**2)
+    unit, slack = plan.units[row], plan.clearances[k, row] - plan.margins[row]
+    near, far = 1.0 / (_NEAR * unit + max(slack, 0.0)), 1.0 / (_FAR * unit + max(slack, 0.0))
+    curvature = plan.steps[k - 1] * (near**2 - far**2) * (plan.stakes[row] if slack < 0.0 else 1.0)
     return -plan.steps[k - 1] * (near - far) + curvature * min(slack, 0.0), curvature
 
 
@@ -40,9 +40,10 @@ def _barrier_terms(plan: Plan, k: int) -> float:
     """Σᵢ φ at z̄ₖ. One logarithm serves many barriers."""
     product, total = 1.0, 0.0
     for row in range(plan.margins.size):
-        y = plan.clearances[k, row] / plan.margins[row] - 1.0
+        y = (plan.clearances[k, row] - plan.margins[row]) / plan.units[row]
         if y < 0.0:
-            total += y * (1.0 / _NEAR - 1.0 / _FAR) * (0.5 * y * (1.0 / _NEAR + 1.0 / _FAR) - 1.0)
+            bend = 0.5 * y * plan.stakes[row] * (1.0 / _NEAR + 1.0 / _FAR)
+            total += y * (1.0 / _NEAR - 1.0 / _FAR) * (bend - 1.0)
         product *= 1.0 + (_FAR - _NEAR) / (_NEAR + max(y, 0.0))
         if product > 1e100:
             product, total = 1.0, total + math.log(product)

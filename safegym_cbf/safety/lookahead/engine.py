@@ -31,7 +31,8 @@ class LookaheadEngine(Engine):
         """Forget everything, and make room for `plants` plants."""
         self._margin = self.memory.method.margin or Margin()
         self._experience = allocate_experience(self._constraints, self._margin.risk, plants)
-        self._is_surveyed = self._has_certified = False
+        self._is_surveyed = self._has_certified = self._has_unmet = False
+        self._is_unmet = np.zeros(0, bool)  # for each constraint, whether no survey met its kind
         self.memory.start(plants, self._experience.errors.learned())
         self._link()
 
@@ -40,10 +41,6 @@ class LookaheadEngine(Engine):
         super().restart(plants)
         self._experience.restart(plants)
         self._is_surveyed &= self._has_certified
-
-    def excuse_jump(self) -> None:
-        """Keep a barrier's jump from counting as an error of the filter's."""
-        self._experience.errors.excuse_jump()
 
     def _link(self) -> None:
         workspace, settings = self.memory.workspace, self.memory.method.lookahead
@@ -57,7 +54,17 @@ class LookaheadEngine(Engine):
         compile_planner()
         compiled_observe()
 
-    def _survey(self, x: np.ndarray, t: float) -> None:
+    def _survey_if_due(self, x: np.ndarray, plants: np.ndarray, t: np.ndarray) -> None:
+        """Survey at the first state, and again when a kind of barrier first turns up."""
+        k, tracks = 0, self.memory.workspace.tracks
+        if self._is_surveyed:
+            meets = tracks.is_present[plants][:, tracks.owners[self._is_unmet]].any(axis=1)
+            if not meets.any():
+                return
+            k = int(meets.argmax())
+        self._survey(x[k:], int(plants[k]), float(t[min(k, len(t) - 1)]))
+
+    def _survey(self, x: np.ndarray, plant: int, t: float) -> None:
         system, workspace = self._constraints.system, self.memory.workspace
         if x.shape[1:] != (system.n_states,) or not len(x) or not np.isfinite(x).all():
             return  # the compiled step refuses it
@@ -66,7 +73,7 @@ class LookaheadEngine(Engine):
             rows = len(states), len(self._constraints.kinds)
             found = Probed(np.array(states, order="C"), np.empty(states.shape), np.empty(rows))
             held = np.array(actions, order="C"), t, steps * workspace.dt, parts
-            compiled_probe()(self._packed, found.states, *held, found.rates, found.h)
+            compiled_probe()(self._packed, plant, found.states, *held, found.rates, found.h)
             return found
 
         scales, authority = self._experience.scales, workspace.authority
@@ -74,7 +81,11 @@ class LookaheadEngine(Engine):
             np.array([authority.low, authority.high]),
             self._constraints.relevant_states(),
         )
-        survey(scales, probe, x[0], bounds, relevant, workspace.dt)
+        kinds = self._constraints.row_kinds
+        survey(scales, probe, x[0], bounds, relevant, kinds, workspace.dt)
+        is_new = ~np.isin(kinds, self._constraints.kinds)
+        self._is_unmet = is_new & self._is_unmet if self._is_surveyed else is_new
+        self._has_unmet = bool(self._is_unmet.any())
         authority.fix_strength((scales.high - scales.low) / 2)
         keep_reserve(scales, self._margin.max_disturbance)
         self._is_surveyed = True
@@ -89,8 +100,8 @@ class LookaheadEngine(Engine):
         t: np.ndarray,
         out: np.ndarray,
     ) -> int:
-        if not self._is_surveyed:
-            self._survey(x, float(t[0]))
+        if len(x) and (not self._is_surveyed or self._has_unmet):
+            self._survey_if_due(x, first + stride * np.arange(len(x)), t)
         worst = compiled_certify()(packed, first, stride, x.copy(), wish.copy(), t, out)
         if not self._has_certified and worst != BAD_INPUT:
             self._has_certified = bool((out[:, STATUS] == CERTIFIED).any())
@@ -106,7 +117,7 @@ class LookaheadEngine(Engine):
         dt: np.ndarray,
     ) -> int:
         if not self._is_surveyed:
-            self._survey(x, float(self.memory.workspace.clock[plants[0]]))
+            self._survey_if_due(x, plants, self.memory.workspace.clock[plants])
         believed = compiled_observe()(self._packed_workspace, plants, x, u, x_next, dt)
         if believed >= 0:
             compiled_learn()(packed, plants, x.copy(), u.copy(), x_next.copy(), dt)

@@ -49,23 +49,19 @@ class Errors(NamedTuple):
     shadow_steps: Indices  # how long it has run; zero if it must start again (plant)
     shadow_fast: Matrix  # the forecast's `fast` when it started (plant, state) [x/s]
     shadow_slow: Matrix  # and its `slow` (plant, state) [x/s]
-    expected_h: Matrix  # at the end of the last step; NaN after a jump (plant, constraint) [h]
+    expected_h: Matrix  # at the end of the last step (plant, constraint) [h]
     acting: Vector  # the input of the step being scored, at a gain of one (input) [u]
     h: Vector  # at its start (constraint) [h]
 
     def restart(self, plants: np.ndarray) -> None:
-        """Begin an episode, keeping the record."""
+        """Begin an episode, keeping the record of the plant, and not that of its barriers."""
+        self.barriers.restart(plants)
         self.lasting[plants] = self.shadow_steps[plants] = 0
-
-    def excuse_jump(self) -> None:
-        """Keep a barrier's jump from counting as an error of its tracking."""
-        self.expected_h[:] = np.nan
 
     def learned(self) -> dict[str, np.ndarray]:
         """What carries over between episodes, by its name in a model file."""
         return {
             "forecast_error": self.states.level,
-            "forecast_barrier_error": self.barriers.level,
             "forecast_steps": self.experience,
         }
 
@@ -103,7 +99,13 @@ def break_shadow(errors: Errors, plant: int) -> None:
 
 @kernel
 def score_barriers(
-    errors: Errors, barriers: Clearances, plant: int, x: Vector, t: float, sizes: Vector
+    errors: Errors,
+    barriers: Clearances,
+    ws: Workspace,
+    plant: int,
+    x: Vector,
+    t: float,
+    sizes: Vector,
 ) -> None:
     """Score the barriers at a step's start against what was expected of them."""
     if errors.shadow_steps[plant]:
@@ -112,8 +114,10 @@ def score_barriers(
             score = abs(errors.h[row] - errors.expected_h[plant, row])
             if score > 0.0:
                 score /= sensitivity(barriers, row, x, t, 0.0, sizes, SLOPE_SHARE) / SLOPE_SHARE
-            if score < 1e100:
-                follow_score(errors.barriers, plant, row, score, errors.barriers.shrink)
+            is_tracked = ws.constraints.is_tracked[row]
+            shrink = errors.barriers.shrink if is_tracked else 1.0 - 2.0 / _SETTLING_STEPS
+            if score < 1e100 and not ws.constraints.is_excused[row]:
+                follow_score(errors.barriers, plant, row, score, shrink)
 
 
 @kernel

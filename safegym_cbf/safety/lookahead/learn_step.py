@@ -6,7 +6,6 @@ from functools import cache
 from numba import types
 
 from safegym_cbf.compiled import jit
-from safegym_cbf.compiled.cache import source_digest
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import PACKED, Matrix, Vector, unpacker
 from safegym_cbf.estimation.identification import knows_timing
@@ -17,6 +16,7 @@ from safegym_cbf.estimation.input_error import (
 )
 from safegym_cbf.estimation.measurement import measure
 from safegym_cbf.estimation.observer import absorb
+from safegym_cbf.model.tracking import load_parameters
 from safegym_cbf.safety.lookahead.errors import (
     break_shadow,
     expect_barriers,
@@ -53,9 +53,11 @@ def _learn(p: Planner, plant: int, x: Vector, u: Vector, x_next: Vector, dt: flo
         break_input_error(ws.input_error, plant)
     if believed_in_a_row == 0:
         return
+    if ws.tracks.is_used[0]:
+        load_parameters(ws.tracks, ws.constraints, plant)
     measure(ws.step, ws.dynamics, x, u, ws.actuator.output[plant], x_next, dt)
     load_plant(p.forecast, ws, plant, errors.lasting[plant])
-    score_barriers(errors, p.barriers, plant, x, start, scales.sizes)
+    score_barriers(errors, p.barriers, ws, plant, x, start, scales.sizes)
     expect_barriers(errors, p.barriers, plant, x_next, start, dt)
     widen_room(scales, errors.expected_h[plant])
     score_step(errors, p.forecast, ws, plant, x_next, dt)
@@ -66,12 +68,10 @@ def _learn(p: Planner, plant: int, x: Vector, u: Vector, x_next: Vector, dt: flo
 @cache
 def compiled_learn() -> Callable[..., None]:
     """The entry point, for the arguments that `compiled_observe` has just accepted."""
-    digest = source_digest()
 
     def learn(
         packed: Vector, plants: Vector, x: Matrix, u: Matrix, x_next: Matrix, dt: Vector
     ) -> None:
-        _ = digest
         p = _unpack(packed)
         for k in range(plants.size):
             _learn(p, plants[k], x[k], u[k], x_next[k], dt[min(k, dt.size - 1)])

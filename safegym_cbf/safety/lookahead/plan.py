@@ -34,6 +34,8 @@ class Plan(NamedTuple):
     is_blocking: Indices  # whether it changed the last wish (1)
     wanted_steps: Indices  # the horizon that the last rollout asks for (1) [steps]
     margins: Vector  # what the plan is to keep of each clearance (constraint) [h]
+    units: Vector  # of the cost: the margin, or more if it is broken (constraint) [h]
+    stakes: Vector  # the weight of going below the margin (constraint)
     least_slack: Vector  # the least clearance beyond that (constraint) [h]
     tubes: Vector  # how far errors may push that down, under the law (constraint) [h]
     tolerances: Vector  # the rate below which a state counts as at rest (state) [x/s]
@@ -50,7 +52,7 @@ def allocate_plan(n_states: int, n_inputs: int, rows: int) -> Plan:
     """A plan with no knots, for `rows` constraints."""
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(Plan._fields[1:], (1,))
     shapes |= dict.fromkeys(("steps", "unrest"), (CAPACITY,))
-    shapes |= dict.fromkeys(("margins", "least_slack", "tubes"), (rows,))
+    shapes |= dict.fromkeys(("margins", "units", "stakes", "least_slack", "tubes"), (rows,))
     shapes |= dict.fromkeys(("h", "clearances"), (CAPACITY + 1, rows))
     shapes |= {
         "states": (CAPACITY + 1, n_states + n_inputs),

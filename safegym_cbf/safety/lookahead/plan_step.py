@@ -7,10 +7,10 @@ from functools import cache
 from numba import types
 
 from safegym_cbf.compiled import jit
-from safegym_cbf.compiled.cache import source_digest
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import PACKED, Matrix, Vector, unpacker
 from safegym_cbf.model.clearances import evaluate_clearances
+from safegym_cbf.model.constraints import find_lowest
 from safegym_cbf.model.dynamics import evaluate_dynamics
 from safegym_cbf.model.stepping import error_effect
 from safegym_cbf.safety.certificate import (
@@ -36,11 +36,9 @@ _unpack = unpacker(Planner)
 def _report(p: Planner, x: Vector, wish: Vector, t: float, out: Vector) -> int:
     """Fill a certificate from the backup, and return its status."""
     plan, stepper, m = p.backup, p.forecast.stepper, wish.size
-    evaluate_clearances(p.barriers, x, t, 0.0, p.h)
-    lowest, nearest, intervened, ends_safe = math.inf, 0, False, True
-    for row in range(p.h.size):
-        if not p.h[row] >= lowest:
-            lowest, nearest = -math.inf if math.isnan(p.h[row]) else p.h[row], row
+    evaluate_clearances(p.barriers, x, t, 0.0, p.ws.constraints.shown)
+    (lowest, nearest), intervened, ends_safe = find_lowest(p.ws.constraints, x, t), False, True
+    for row in range(plan.margins.size):
         ends_safe &= plan.h[plan.knots[0], row] >= 0.0
     for j in range(m):
         out[FIELDS + j] = p.wish[j] if p.is_idle[j] else plan.actions[0, j]
@@ -73,12 +71,10 @@ _certify_rows = for_each_row(_certify)
 @cache
 def compiled_certify() -> Callable[..., int]:
     """The entry point, with the arguments and the result of `certify_step.compiled_certify`."""
-    digest = source_digest()
 
     def certify(
         packed: Vector, first: int, stride: int, x: Matrix, wish: Matrix, t: Vector, out: Matrix
     ) -> int:
-        _ = digest
         p = _unpack(packed)
         return _certify_rows(p, p.ws, first, stride, x, wish, t, out)
 

@@ -57,7 +57,6 @@ class Planner(NamedTuple):
     action: Vector  # the one being checked (input) [u]
     held: Vector  # the one that a search or a detour starts from (input) [u]
     detour_slopes: Vector  # of a clearance by that (input) [h/u]
-    h: Vector  # at the measured state (constraint) [h]
 
 
 def _sizes(constraints: ConstraintSet) -> tuple[int, int, int]:
@@ -77,7 +76,7 @@ def allocate_planner(
     """Compile the model's step and the barriers, and make room to plan with them."""
     sizes = _, m, rows = _sizes(constraints)
     stepper = allocate_stepper(constraints.system, experience.scales.sizes, ws.authority.strength)
-    low, high = ws.authority.low, ws.authority.high
+    low, high = ws.projection.low, ws.projection.high
     return Planner(
         most_iterations=most_iterations,
         ws=ws,
@@ -85,7 +84,7 @@ def allocate_planner(
         errors=experience.errors,
         forecast=allocate_forecast(ws, stepper, experience.scales),
         barriers=allocate_clearances(constraints, ws.dt),
-        allowances=allocate_allowances(*sizes),
+        allowances=allocate_allowances(*sizes[:2], constraints.ranks),
         optimiser=allocate_optimiser(*sizes),
         floors=allocate_floors(constraints, ws.dt),
         response=allocate_response(*sizes),
@@ -99,5 +98,4 @@ def allocate_planner(
         action=np.zeros(m),
         held=np.zeros(m),
         detour_slopes=np.zeros(m),
-        h=np.zeros(rows),
     )

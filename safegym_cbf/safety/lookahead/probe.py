@@ -6,11 +6,11 @@ from functools import cache
 from numba import types
 
 from safegym_cbf.compiled import jit
-from safegym_cbf.compiled.cache import source_digest
 from safegym_cbf.compiled.packing import PACKED, Matrix, Vector, unpacker
 from safegym_cbf.model.clearances import evaluate_clearances
 from safegym_cbf.model.dynamics import evaluate_dynamics, input_effect
 from safegym_cbf.model.stepping import advance_nominal
+from safegym_cbf.model.tracking import load_parameters
 from safegym_cbf.safety.lookahead.planner import Planner
 
 _unpack = unpacker(Planner)
@@ -19,10 +19,10 @@ _unpack = unpacker(Planner)
 @cache
 def compiled_probe() -> Callable[..., None]:
     """The entry point: hold each u for `parts` parts of `duration`, then give x, ẋ and h there."""
-    digest = source_digest()
 
     def probe(
         packed: Vector,
+        plant: int,
         x: Matrix,
         u: Matrix,
         t: float,
@@ -31,8 +31,9 @@ def compiled_probe() -> Callable[..., None]:
         rates: Matrix,
         h: Matrix,
     ) -> None:
-        _ = digest
         p = _unpack(packed)
+        if p.ws.tracks.is_used[0]:
+            load_parameters(p.ws.tracks, p.ws.constraints, plant)
         for k in range(len(x)):
             advance_nominal(p.forecast.stepper, x[k], u[k], duration, parts)
             evaluate_dynamics(p.ws.dynamics, x[k])
@@ -40,5 +41,5 @@ def compiled_probe() -> Callable[..., None]:
                 rates[k, i] = p.ws.dynamics.drift[i] + input_effect(p.ws.dynamics, i, u[k])
             evaluate_clearances(p.barriers, x[k], t, 0.0, h[k])
 
-    matrix, real = types.float64[:, ::1], types.float64
-    return jit.entry_point(probe, PACKED, matrix, matrix, real, real, types.int64, matrix, matrix)
+    matrix, real, whole = types.float64[:, ::1], types.float64, types.int64
+    return jit.entry_point(probe, PACKED, whole, matrix, matrix, real, real, whole, matrix, matrix)

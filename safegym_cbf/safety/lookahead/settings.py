@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+import sympy
 
 from safegym_cbf import checks
+from safegym_cbf.model.calculus import real_form, slope
 from safegym_cbf.model.constraints import ConstraintSet
 from safegym_cbf.model.symbolic import state_symbols
 
@@ -29,13 +31,15 @@ class Lookahead:
 
 
 def can_simply_brake(constraints: ConstraintSet) -> bool:
-    """Whether the model is a point mass, with inputs that set any velocity or acceleration.
+    """Whether the model is a point mass, and its barriers are ones that a derivative can follow.
 
-    That is: f = A x + b with A² = 0, and a constant g that spans the rows that it drives.
+    A point mass has f = A x + b with A² = 0, and a constant g that spans the rows it drives.
     """
     system = constraints.system
-    slopes, g = system.drift.jacobian(state_symbols(system.n_states)), system.input_matrix
-    if slopes.free_symbols or g.free_symbols or constraints.degrees.max() > 2:
+    x, g = state_symbols(system.n_states), system.input_matrix
+    slopes = sympy.Matrix([[slope(rate, state) for state in x] for rate in real_form(system.drift)])
+    is_rough = any(row.is_rough for row in constraints.rows) or constraints.degrees.max() > 2
+    if slopes.free_symbols or g.free_symbols or is_rough:
         return False
     slopes, g = (np.array(matrix.tolist(), float) for matrix in (slopes, g))
     driven = g[g.any(axis=1)]

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from safegym_cbf.estimation.authority import UNBOUNDED
+from safegym_cbf.model.barrier_code import ABSENT
 from safegym_cbf.safety.lookahead.rest import find_rest, is_controllable
 from safegym_cbf.safety.lookahead.sampling import (
     Probe,
@@ -28,6 +29,7 @@ _MOST_PARTS = 64  # in one control step, which bounds the work on a stiff model
 _KNOT_GROWTH = 0.7  # Re λ times a knot: an error about doubles before feedback sees it
 _KNOT_BEND = 0.25  # of the reach: the most that a response may depart from linear over a knot
 _LONGEST_KNOT = 512
+_EMPTY_CROSSING = 16  # steps; with no barrier there, any will do until the next survey
 # With no rest, the horizon is two turns (a knot is about a radian) or several crossings.
 _OPEN_KNOTS, _OPEN_CROSSINGS = 12, 8
 # Plans use this share of the inputs' range: the rest answers a gain that is wrong by a quarter.
@@ -51,13 +53,20 @@ def _reach(by_state: np.ndarray, by_input: np.ndarray, dt: float) -> np.ndarray:
     return np.maximum.accumulate(typical(np.stack(reaches, axis=1)))
 
 
-def _fill_crossings(scales: Scales, h: np.ndarray, h_slopes: np.ndarray) -> None:
+def _fill_crossings(scales: Scales, h: np.ndarray, h_slopes: np.ndarray, kinds: np.ndarray) -> None:
+    """A barrier that is absent is taken to be like the present ones of its kind."""
+    is_present = h[0] != ABSENT
     room = np.abs(finite_or_zero(h)).max(axis=0)
     scales.room[:] = np.where(room > 0, room, 1.0)
     changes = np.linalg.norm(typical(h_slopes) * scales.reach[:, None], axis=2)
     logarithms = np.log(np.nan_to_num(np.c_[typical(h), changes.T]) + 1e-300)
     levels = [np.interp(size, change, np.arange(LEVELS)) for size, *change in logarithms]
     scales.crossing_steps[:] = np.exp2(levels)
+    for row in np.flatnonzero(~is_present):
+        alike = is_present & (kinds == kinds[row])
+        scales.room[row] = np.median(scales.room[alike]) if alike.any() else 1.0
+        others = scales.crossing_steps[alike if alike.any() else is_present]
+        scales.crossing_steps[row] = np.median(others) if others.size else _EMPTY_CROSSING
     scales.quickest_steps[0] = scales.crossing_steps.min()
     scales.slowest_steps[0] = scales.crossing_steps.max()
 
@@ -96,13 +105,20 @@ def _describe_rest(
 
 @np.errstate(all="ignore")
 def survey(
-    scales: Scales, probe: Probe, x: np.ndarray, bounds: np.ndarray, relevant: np.ndarray, dt: float
+    scales: Scales,
+    probe: Probe,
+    x: np.ndarray,
+    bounds: np.ndarray,
+    relevant: np.ndarray,
+    kinds: np.ndarray,
+    dt: float,
 ) -> None:
     """Fill `scales` around the state `x`, but for the reserve.
 
     Args:
         bounds: the lowest and the highest action, which may be infinite.
         relevant: for each state, whether a barrier depends on it, now or through f and g.
+        kinds: the same number for constraints that differ only in their parameters.
     """
     n, is_open = len(x), bounds[1] - bounds[0] >= UNBOUNDED
     middle = np.where(is_open, np.clip(0.0, *bounds), bounds.mean(axis=0))
@@ -120,7 +136,7 @@ def survey(
     scales.longest_part[0], growing = _longest_part(by_state, dt), paces(by_state, dt)[1]
     scales.is_driven[:], scales.reach[:] = by_input.any(axis=(0, 2)), _reach(by_state, by_input, dt)
     sampled = look(probe, np.vstack([x, states]), middle)
-    _fill_crossings(scales, sampled.h, h_slopes[..., :n])
+    _fill_crossings(scales, sampled.h, h_slopes[..., :n], kinds)
     level = round(np.log2(scales.quickest_steps[0]))
     sizes = np.maximum(spread, scales.reach[level])
     scales.sizes[:] = np.where(sizes > 0, sizes, 1.0)

@@ -88,13 +88,15 @@ def _offered_top(promise: Promise, plant: int, row: int, u: Vector) -> float:
 def anchor(
     promise: Promise, constraints: ConstraintState, actuator: ActuatorState, plant: int
 ) -> None:
-    """Start the promises from the last offer and from `constraints.h`.
+    """Start the broken and the excused promises from the last offer and from `constraints.h`.
 
     With an actuator the offer is for half a step later, as reached by the last command.
     """
     previous, dt, ring = actuator.command[plant], actuator.dt, promise.in_transit.shape[2]
     lead = 0.5 * dt if actuator.enabled else 0.0
     for row in range(constraints.h.size):
+        if promise.is_anchored[plant] and not constraints.is_excused[row]:
+            continue
         offered, psi = promise.offered_psi[plant, row], promise.psi[plant, row]
         above, rate = _offered_top(promise, plant, row, previous), 0.0
         for order in range(constraints.degrees[row] - 1, -1, -1):

@@ -23,6 +23,10 @@ class Quantile(NamedTuple):
     last_score: Matrix
     earlier_score: Matrix
 
+    def restart(self, plants: np.ndarray) -> None:
+        """Forget some plants' scores."""
+        self.level[plants] = self.last_score[plants] = self.earlier_score[plants] = 0
+
 
 def allocate_quantile(risk: float, shape: tuple[int, int]) -> Quantile:
     """No error seen yet."""

@@ -3,6 +3,9 @@
 The score is the distance from the promised h to the measured one, |h − promised| / ‖∇h‖, so it
 holds every error at once: disturbance, noise, lag, the hold between samples. If ψᵣ ≥ Πγ ‖∇h‖ q,
 then h stays non-negative for as long as the score stays below q.
+
+While a barrier's parameters move, its score also holds the errors of their forecast. Those say
+nothing of the plant, so they have a quantile of their own, which ends with the motion.
 """
 
 import math
@@ -14,7 +17,7 @@ from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 from safegym_cbf.estimation.actuator import ActuatorState
 from safegym_cbf.estimation.authority import Authority
-from safegym_cbf.model.constraints import ConstraintSet, ConstraintState, gain_product
+from safegym_cbf.model.constraints import ABSENT_KIND, ConstraintSet, ConstraintState, gain_product
 from safegym_cbf.safety.margin.allowances import (
     SUDDEN_SHARE,
     combined,
@@ -47,6 +50,7 @@ class MarginState(NamedTuple):
     horizon: float  # 1 / the slowest gain [s]
     promise: Promise
     quantile: Quantile  # of each constraint's score [x]
+    passing: Quantile  # of the scores while a barrier's parameters move; dropped at a reset [x]
     peaks: Peaks
     steepness: Matrix  # a fading peak of ‖∇h‖ (plant, constraint) [h/x]
     experience: Vector  # the time observed (plant) [s]
@@ -57,11 +61,8 @@ class MarginState(NamedTuple):
     def restart(self, plants: np.ndarray) -> None:
         """Drop the promises made so far, keeping the calibration."""
         self.promise.restart(plants)
+        self.passing.restart(plants)
         self.peaks.is_known[plants] = 0
-
-    def excuse_jump(self) -> None:
-        """Keep a barrier's jump from counting as an error of the filter's."""
-        self.promise.is_anchored[:] = self.peaks.is_known[:] = 0
 
     def learned(self) -> dict[str, np.ndarray | tuple[np.ndarray, ...]]:
         """What carries over between episodes, by its name in a model file."""
@@ -86,6 +87,7 @@ def allocate_margin(
         horizon=1 / constraints.slowest_gain,
         promise=allocate_promise(constraints, shape, longest_delay),
         quantile=allocate_quantile(settings.risk, shape),
+        passing=allocate_quantile(settings.risk, shape),
         peaks=allocate_peaks(shape, constraints.system.n_states),
         steepness=np.zeros(shape),
         experience=np.zeros(plants),
@@ -114,10 +116,12 @@ def tighten(
         length, reach = math.sqrt(length), math.sqrt(reach)
         per_distance = gain_product(constraints, row) * constraints.steepness[row]
         push = state.sudden_push * length if state.sudden_push >= 0.0 else SUDDEN_SHARE * reach
+        level = max(state.quantile.level[plant, row], state.passing.level[plant, row])
         firm = combined(
-            seen_allowance(state.quantile.level[plant, row], per_distance),
+            seen_allowance(level, per_distance),
             unseen_allowance(constraints, row, push, reaction, slowness, dt),
         )
+        firm = firm if math.isfinite(firm) else 0.0  # h is undefined, and its retreat is enforced
         largest = _LARGEST_SHARE * gain_product(constraints, row) * state.peaks.h[plant, row]
         firm = state.firm[row] = min(firm, largest) if largest > 0.0 else firm
         state.extra[row] = max(
@@ -139,6 +143,10 @@ def calibrate(
     shrink = state.quantile.shrink if state.is_settled[plant] else fading
     for row in range(constraints.h.size):
         h, steepness = constraints.h[row], constraints.steepness[row]
+        is_tracked = constraints.is_tracked[row]
+        state.passing.level[plant, row] *= 1.0 if is_tracked else fading
+        if constraints.kinds[row] == ABSENT_KIND:
+            continue
         # The error built up over the last horizon, when h may have been steeper than now.
         held = max(steepness, state.steepness[plant, row] * fading)
         score = abs(h - state.promise.h[plant, row]) / (held + 1e-300)
@@ -146,4 +154,4 @@ def calibrate(
             break_promise(state.promise, plant)
             continue
         state.steepness[plant, row] = held
-        follow_score(state.quantile, plant, row, score, shrink)
+        follow_score(state.passing if is_tracked else state.quantile, plant, row, score, shrink)

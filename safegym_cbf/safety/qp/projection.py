@@ -6,6 +6,7 @@ An answer is returned only after its optimality conditions are checked.
 Where no action meets every constraint, the least unsafe one is defined in three steps. A
 constraint that no action meets on its own is lowered to the best that the bounds allow. Then all
 constraints give way by the smallest common distance in action space. Last, the wish is projected.
+Only the constraints of one rank give way; those above it are firm, and those below it left out.
 """
 
 import math
@@ -30,6 +31,9 @@ class ProjectionState(NamedTuple):
     high: Vector  # (input) [u]
     normals: Matrix  # A (row, input)
     offsets: Vector  # b (row)
+    ranks: Indices  # (row)
+    yielding: Indices  # the rank that may give way (1)
+    kept: Vector  # the answer for the ranks above that (input) [u]
     wish: Vector  # (input) [u]
     action: Vector  # the answer (input) [u]
     active: Indices  # the row in each slot, the bounds following A; then the candidate (slot)
@@ -49,6 +53,9 @@ def allocate_projection(low: np.ndarray, high: np.ndarray, rows: int) -> Project
         high=high,
         normals=np.zeros((rows, m)),
         offsets=np.zeros(rows),
+        ranks=np.zeros(rows, np.int64),
+        yielding=np.zeros(1, np.int64),
+        kept=np.zeros(m),
         wish=np.zeros(m),
         action=np.zeros(m),
         active=np.zeros(m + 1, np.int64),
@@ -117,6 +124,12 @@ def _lower_hopeless(qp: ProjectionState) -> bool:
 
 
 @kernel
+def _softness(qp: ProjectionState, row: int) -> float:
+    """One for a constraint that may give way, and zero for the others and the bounds."""
+    return 1.0 if row < qp.ranks.size and qp.ranks[row] == qp.yielding[0] else 0.0
+
+
+@kernel
 def _worst_violation(qp: ProjectionState, size: int, give: float) -> int:
     """Make the constraint that `qp.action` is furthest from the candidate, and return it."""
     rows, m = qp.normals.shape
@@ -125,7 +138,7 @@ def _worst_violation(qp: ProjectionState, size: int, give: float) -> int:
         slack = qp.offsets[row]
         for j in range(m):
             slack += qp.normals[row, j] * qp.action[j]
-        if not 0.0 <= slack < 1e150:
+        if not (0.0 <= slack < 1e150 or qp.ranks[row] < qp.yielding[0]):
             square, terms = 0.0, abs(qp.offsets[row])
             for j in range(m):
                 square += qp.normals[row, j] ** 2
@@ -133,7 +146,7 @@ def _worst_violation(qp: ProjectionState, size: int, give: float) -> int:
             if not (0.0 < square < 1e300 and abs(slack) < 1e200):
                 return _DEGENERATE
             norm = math.sqrt(square)
-            distance = -slack / norm - give
+            distance = -slack / norm - give * _softness(qp, row)
             if distance > max(worst, TOLERANCE * terms / norm):
                 worst, found, length = distance, row, norm
     for j in range(m):
@@ -150,7 +163,7 @@ def _worst_violation(qp: ProjectionState, size: int, give: float) -> int:
     elif found >= 0:
         for j in range(m):
             qp.active_normals[size, j] = qp.normals[found, j] / length
-        qp.active_levels[size] = -qp.offsets[found] / length - give
+        qp.active_levels[size] = -qp.offsets[found] / length - give * _softness(qp, found)
     qp.active[size], qp.multipliers[size] = found, 0.0
     return found
 
@@ -203,16 +216,16 @@ def _admit(qp: ProjectionState, size: int) -> tuple[int, float]:
     Returns the new number of active constraints; or, if the candidate contradicts them, -1 and
     the distance by which the constraints must give way to end that contradiction (Farkas).
     """
-    rows, m = qp.normals.shape
+    m = qp.low.size
     while True:
         length = _orthogonalise(qp, size)
-        step, blocking, soft = math.inf, -1, 1.0 if qp.active[size] < rows else 0.0
+        step, blocking, soft = math.inf, -1, _softness(qp, qp.active[size])
         for i in range(size - 1, -1, -1):
             share = qp.factor[size, i]
             for k in range(i + 1, size):
                 share -= qp.factor[k, i] * qp.shares[k]
             share = qp.shares[i] = share / qp.factor[i, i]
-            soft -= share if qp.active[i] < rows else 0.0
+            soft -= share * _softness(qp, qp.active[i])
             if share > 1e-13 and qp.multipliers[i] < step * share:
                 step, blocking = qp.multipliers[i] / share, i
         if length > _DEPENDENT and size < m:

@@ -122,7 +122,7 @@ def test_a_doomed_start_is_reported_at_once_and_braked():
         Certifier(JERK, WALLS, box(1, 1), 0.1, on_infeasible="raise").certify(doomed, [1.0])
 
 
-@pytest.mark.parametrize("start", [0.0, 0.6])
+@pytest.mark.parametrize("start", [0.0, 0.001, 0.6])
 def test_a_start_inside_an_obstacle_is_left(start):
     ball = Certifier(DoubleIntegrator(2), [Sphere([0, 0], 1)], box(15, 2), 0.01, lookahead=True)
     states, certificates = loop(ball, np.array([start, 0, 0, 0]), lambda x: -x[:2] - x[2:], 300)
