@@ -2,6 +2,7 @@
 
 import gc
 import pickle
+import sys
 import tracemalloc
 
 import gymnasium as gym
@@ -206,6 +207,7 @@ def test_an_hour_leaves_memory_flat():
     assert late == pytest.approx(early, rel=0.001)
     tracemalloc.start()
     minutes(2)
+    sys._clear_type_cache()  # it holds on to a few thousand names of attributes
     leaked = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     assert leaked < 100_000

@@ -26,8 +26,8 @@ _KICK_SHARE = 0.5  # of a sudden push's impulse; the margin has the rest of its 
 _REST_SHARE, _SHORTEST_SPAN = 0.15, 3.0
 # Of a priority over the one below it, for as many as the optimiser's arithmetic can tell apart.
 _RANK_WEIGHT, _MOST_RANKS = 1e3, 4
-# Of a broken barrier's depth, as its unit. With more, the way out would not be worth its effort.
-_DEPTH_SHARE = 0.25
+# Of all barriers, while one is broken. The way out must be worth its effort where h is flat.
+_URGENCY = 10.0
 _DRIFT_HEADROOM = 2.0  # over a disturbance that the inputs may be unable to cancel
 
 
@@ -104,7 +104,7 @@ def set_allowances(
 
     margin = the change of h by `radius` and `jitter`, where the plan is nearest, + 0.07 travel.
     """
-    scales = forecast.scales
+    scales, urgency = forecast.scales, 1.0
     _set_tolerances(scales, plan, forecast.dt)
     for row in range(plan.margins.size):
         room = scales.room[row]
@@ -121,5 +121,8 @@ def set_allowances(
         plan.margins[row] = (
             max(margin, _SMALLEST_SHARE * room) if is_small else LARGEST_SHARE * room
         )
-        plan.units[row] = max(plan.margins[row], -_DEPTH_SHARE * plan.h[0, row])
-        plan.stakes[row] = allowances.stakes[row]
+        plan.units[row] = max(plan.margins[row], -plan.h[0, row])
+        if plan.units[row] > plan.margins[row]:
+            urgency = _URGENCY
+    for row in range(plan.margins.size):
+        plan.stakes[row] = urgency * allowances.stakes[row]

@@ -3,7 +3,7 @@
     J = Σₖ stepsₖ (Σᵢ φ(yₖᵢ) + Σⱼ ψ(vₖⱼ)) + Σₖ ½ wₖ ln(1 + unrestₖ / sₖ).
 
 y is a clearance beyond its margin, in margins, and v the share of its range that an input uses.
-A barrier that is already broken counts in a share of its depth, and so outweighs none that holds.
+A barrier that is already broken counts in its depth instead, so that it outweighs none that holds.
 Logarithms weigh a slack or a rate by its own size, so no term needs a scale from the user, and
 none drowns the others. They also make the plan's feedback spend whichever slack is largest.
 """

@@ -12,8 +12,9 @@ from safegym_cbf.model.constraints import ConstraintState, gain_product
 from safegym_cbf.safety.qp.projection import UNSOLVED, ProjectionState, project
 
 # Of the deepest violation. Noise takes a barrier that is being ridden just below zero, and that
-# must not cost it its rank.
+# must not put it on a par with one that is deeply broken.
 _GRAZING = 0.1
+_BROKEN, _GRAZED, _HOLDING, _GRADES = range(4)
 _ROOM = 1e-9  # relative; what a served rank leaves, so that rounding does not contradict it
 
 
@@ -35,8 +36,9 @@ def _rank(qp: ProjectionState, constraints: ConstraintState) -> int:
         if deepest < _depth(constraints, row) < math.inf:
             deepest = _depth(constraints, row)
     for row in range(qp.ranks.size):
-        is_broken = _depth(constraints, row) > _GRAZING * deepest
-        qp.ranks[row] = 2 * constraints.ranks[row] + (0 if is_broken else 1)
+        depth = _depth(constraints, row)
+        grade = _BROKEN if depth > _GRAZING * deepest else _GRAZED if depth > 0.0 else _HOLDING
+        qp.ranks[row] = _GRADES * constraints.ranks[row] + grade
         highest = max(highest, qp.ranks[row])
     return highest
 
