@@ -4,11 +4,13 @@ Unlike `multiprocessing`, this neither forks a process with live threads nor imp
 main script again. The child ends when its parent does.
 """
 
+import faulthandler
 import os
 import pickle
 import subprocess
 import sys
 import threading
+import time
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
@@ -33,14 +35,17 @@ class Child:
         # At exit the child must outlive other handlers, which may be landing a drone on it.
         self.close.atexit = False
 
-    def call(self, *arguments: Any) -> Any:
-        """The function's result; its exception is raised here."""
+    def call(self, *arguments: Any, timeout: float | None = None) -> Any:
+        """The function's result; its exception is raised here. A time-out [s] ends the child."""
         with self._lock:
+            began = time.monotonic()
             try:
-                pickle.dump(arguments, self.process.stdin)
+                pickle.dump((timeout, arguments), self.process.stdin)
                 self.process.stdin.flush()
                 result = pickle.load(self.process.stdout)
             except (OSError, EOFError, ValueError, pickle.UnpicklingError) as error:
+                if timeout is not None and time.monotonic() - began > timeout:
+                    raise TimeoutError(f"nothing came in {timeout:g} s") from None
                 raise ChildProcessError("its process ended") from error
         if isinstance(result, Exception):
             raise result
@@ -57,14 +62,20 @@ def _stop(process: Any) -> None:
 
 def serve(function: Callable[..., Any]) -> None:
     """Answer calls until the parent closes the pipe."""
-    requests, replies, sys.stdout = sys.stdin.buffer, sys.stdout.buffer, sys.stderr
+    # Whatever prints, a library's C code too, must not write among the replies.
+    requests, replies = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)
+    nowhere = os.open(os.devnull, os.O_WRONLY)
     with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
         while True:
-            arguments = pickle.load(requests)
+            timeout, arguments = pickle.load(requests)
+            if timeout is not None:  # this watchdog needs neither the interpreter nor the parent
+                faulthandler.dump_traceback_later(timeout, file=nowhere, exit=True)
             try:
                 result = function(*arguments)
             except Exception as error:
                 result = error
+            faulthandler.cancel_dump_traceback_later()
             pickle.dump(result, replies)
             replies.flush()
     os._exit(0)

@@ -138,3 +138,15 @@ def drive(env, agent, steps, seed=0):
         observation, *_, info = env.step(agent.predict(observation)[0])
         infos.append(info)
     return infos
+
+
+def hold(env, observation, steps):
+    """Hover where it is, until a guard ends the episode."""
+    spot = observation[:3]
+    for _ in range(steps):
+        observation, _, ended, _, info = env.step(
+            4 * (spot - observation[:3]) - 4 * observation[3:6]
+        )
+        if ended:
+            break
+    return info

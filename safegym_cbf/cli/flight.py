@@ -114,7 +114,13 @@ def fly(
     return 1 if reason else 0
 
 
-def emulate(port: int = 19850, fan: bool = False, seed: int = 0, mass: float = 0.038) -> None:
+def emulate(
+    port: int = 19850,
+    fan: bool = False,
+    seed: int = 0,
+    mass: float = 0.038,
+    drag: float | None = None,
+) -> None:
     """Run an emulated Crazyflie for cflib to connect to, until Ctrl-C.
 
     Args:
@@ -122,10 +128,11 @@ def emulate(port: int = 19850, fan: bool = False, seed: int = 0, mass: float = 0
         fan: switch on the paper's fan.
         seed: for noise and turbulence.
         mass: in kilograms.
+        drag: sideways, in N s/m; a real one has about 0.0135. Default: about 0.0083.
     """
     from safegym_cbf.crazyflie import Emulator
 
-    with Emulator(port=port, fan=fan, seed=seed, mass=mass) as emulator:
+    with Emulator(port=port, fan=fan, seed=seed, mass=mass, drag=drag) as emulator:
         print(f"An emulated Crazyflie is at {emulator.uri}", flush=True)
         shown = None
         try:

@@ -22,7 +22,10 @@ FAULTS = (
     "shove",
     "mocap_frozen",
     "mocap_nan",
+    "position",
+    "deck",
 )
+_ANSWER_TIME = 30.0  # s
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +58,8 @@ class Emulator:
         latency: of the radio, each way [s].
         needs_mocap: it has no positioning of its own, and drifts unless it is sent positions.
         port: default: any free one.
+        drag: sideways [N s/m]. Default: rotorpy's, about 0.0083. A real one has about 0.0135.
+        heading: where it really faces, while its estimator starts by believing +x [rad].
     """
 
     uri: str
@@ -69,6 +74,8 @@ class Emulator:
         latency: float = 0.005,
         needs_mocap: bool = False,
         port: int = 0,
+        drag: float | None = None,
+        heading: float = 0.0,
     ) -> None:
         import_extra("rotorpy", "sim")
         acceleration_limits(mass)
@@ -77,8 +84,10 @@ class Emulator:
             "seed": checks.count("seed", seed, least=0),
             "mass": mass,
             "needs_mocap": needs_mocap,
+            "start": checks.finite("start", start, (2,)),
+            "drag": drag if drag is None else checks.positive("drag", drag, or_zero=True),
+            "heading": float(checks.finite("heading", heading, ())),
         }
-        settings["start"] = checks.finite("start", start, (2,))  # type: ignore[assignment]
         self._boot = (
             checks.count("port", port, least=0),
             checks.positive("latency", latency, or_zero=True),
@@ -110,7 +119,7 @@ class Emulator:
             raise FlightError(
                 "The emulator is not running; use it as `with Emulator() as emulator:`."
             )
-        return self._child.call(*request)
+        return self._child.call(*request, timeout=_ANSWER_TIME)
 
     def inject(self, fault: str, seconds: float = math.inf) -> None:
         """Start one of `FAULTS`; docs/flying.md describes them."""
@@ -125,6 +134,10 @@ class Emulator:
     def mocap(self) -> np.ndarray:
         """The position as motion capture would give it; pass this method as `mocap=`."""
         return self._call("mocap")
+
+    def mocap_pose(self) -> np.ndarray:
+        """The same with the quaternion, as (x, y, z, qx, qy, qz, qw)."""
+        return self._call("mocap_pose")
 
     def status(self) -> DroneStatus:
         """What the drone is really doing."""

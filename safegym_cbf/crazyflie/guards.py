@@ -2,13 +2,15 @@
 
 import enum
 import math
-from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 
+from safegym_cbf.crazyflie.axes import AxesCheck
+from safegym_cbf.crazyflie.estimate_guards import EstimatorGuard, VarianceGuard
+from safegym_cbf.crazyflie.feed import MocapFeed
 from safegym_cbf.crazyflie.platform import Status
-from safegym_cbf.crazyflie.telemetry import Health, Sample
+from safegym_cbf.crazyflie.telemetry import Telemetry
 
 STALE_AFTER = 0.25  # s, for telemetry and motion capture
 _UNHEARD_AFTER = 0.45  # s; cflib pings ten times a second
@@ -16,10 +18,7 @@ _IN_TRANSIT = 0.07  # s
 _LOW_VOLTAGE, _LOW_FOR = 3.2, 1.0
 _LEAST_UPRIGHTNESS = math.cos(math.radians(70))
 _FENCE_SLACK = 0.1  # m
-# On a healthy real flight, the estimate stays within 0.08 m by both measures.
-_LARGEST_ERROR, _SLIP_WINDOW = 0.25, 0.3
-_LARGEST_VARIANCE = 0.25**2
-_CONFIRMATIONS = 3
+_LARGEST_VARIANCE = 0.25**2  # m²
 _ARMING_GRACE = 0.5  # s
 
 
@@ -27,7 +26,7 @@ class Response(enum.IntEnum):
     """What to do, from mild to drastic."""
 
     LAND = 1  # on a clear spot
-    LAND_HERE = 2  # straight down, while the estimate is still good
+    DROP = 2  # brake and come down fast, while dead reckoning is still good
     SINK = 3  # level, on less than hover thrust, without the estimate
     STOP = 4
 
@@ -39,92 +38,76 @@ class Alarm(NamedTuple):
     reason: str
 
 
-class EstimatorGuard:
-    """Trips when the estimate is far from motion capture, or its position and velocity disagree."""
-
-    def __init__(self) -> None:
-        self._window: deque[tuple[float, np.ndarray]] = deque()  # (time, position − ∫velocity)
-        self._travelled, self._velocity, self._strikes = np.zeros(3), np.zeros(3), 0
-
-    def has_diverged(self, t: float, estimate: np.ndarray, mocap: np.ndarray | None = None) -> bool:
-        """Take the next (position, velocity), with motion capture's position if there is one."""
-        window = self._window
-        if window and t - window[-1][0] > _SLIP_WINDOW:
-            window.clear()
-        if window:
-            self._travelled = (
-                self._travelled + (t - window[-1][0]) * (self._velocity + estimate[3:]) / 2
-            )
-        self._velocity = estimate[3:]
-        window.append((t, estimate[:3] - self._travelled))
-        while t - window[0][0] > _SLIP_WINDOW:
-            window.popleft()
-        slip = math.dist(window[-1][1], window[0][1])
-        error = 0.0 if mocap is None else math.dist(estimate[:3], mocap)
-        is_sound = slip <= _LARGEST_ERROR and error <= _LARGEST_ERROR
-        self._strikes = 0 if is_sound else self._strikes + 1
-        return self._strikes >= _CONFIRMATIONS
-
-
 class Guards:
-    """The checks of one flight. `low` and `high` are the fence's corners."""
+    """The checks of one flight, made just before take-off. `low` and `high` are the fence's."""
 
-    def __init__(self, low: np.ndarray, high: np.ndarray) -> None:
-        self._low, self._high = low, high
-        self._estimator, self._has_diverged = EstimatorGuard(), False
-        self._last_t, self._charged_at, self._first_at = -math.inf, math.inf, math.inf
+    def __init__(
+        self, link: Telemetry, mocap: MocapFeed | None, low: np.ndarray, high: np.ndarray
+    ) -> None:
+        self._link, self._mocap, self._low, self._high = link, mocap, low, high
+        self.axes = AxesCheck(link.sample.state[2])
+        self._estimator, self._variance = EstimatorGuard(), VarianceGuard(link.recent_variance)
+        self._charged_at = self._began = link.clock.now()
+        link.unread.clear()
 
-    def check(
-        self,
-        now: float,
-        sample: Sample,
-        health: Health,
-        link: tuple[float, str],
-        mocap: tuple[float, np.ndarray, str] | None,
-        is_cruising: bool,
-    ) -> Alarm | None:
-        """The most drastic alarm that applies.
+    def check(self, now: float, is_cruising: bool) -> Alarm | None:
+        """The most drastic alarm. Unless it is cruising, the drone may be under the fence."""
+        reasons = {
+            Response.STOP: self._attitude(now),
+            Response.SINK: self._estimate(),
+            Response.DROP: self._positioning(now),
+            Response.LAND: self._contact(now) or self._fence(is_cruising) or self._hardware(now),
+        }
+        return next((Alarm(*entry) for entry in reasons.items() if entry[1]), None)
 
-        Args:
-            link: when a ping last came back, and cflib's error if it has one.
-            mocap: the last good frame's time and position, and what was wrong since.
-            is_cruising: False while taking off and landing, below the fence's floor.
-        """
-        if sample.t > self._last_t:
-            is_current = mocap is not None and abs(sample.taken - mocap[0]) < 0.05
-            position = mocap[1] if mocap and is_current else None
-            self._has_diverged |= self._estimator.has_diverged(sample.t, sample.state, position)
-            self._last_t = sample.t
-        self._charged_at = now if health.voltage >= _LOW_VOLTAGE else min(self._charged_at, now)
-        outside = np.maximum(self._low - sample.state[:3], sample.state[:3] - self._high)
-        is_silent = now - min(sample.taken, health.taken) > STALE_AFTER
-        # A ping that came back well after the last report shows that only the reports stopped.
-        has_died = is_silent and link[0] < sample.taken + _IN_TRANSIT
-        is_unheard = has_died or now - link[0] > _UNHEARD_AFTER
-        if sample.uprightness < _LEAST_UPRIGHTNESS or health.status & (
-            Status.TUMBLED | Status.CRASHED
-        ):
-            return Alarm(Response.STOP, "tumble")
+    def _attitude(self, now: float) -> str:
+        status, uprightness = self._link.health.status, self._link.sample.up[2]
+        if uprightness < _LEAST_UPRIGHTNESS or status & (Status.TUMBLED | Status.CRASHED):
+            return "tumble"
         # A drone that arms itself drops this bit for a moment whenever it has idled for a while.
-        self._first_at = min(self._first_at, now)
-        if not health.status & Status.CAN_FLY and now - self._first_at > _ARMING_GRACE:
-            return Alarm(Response.STOP, "the drone's supervisor stopped the motors")
-        if self._has_diverged or not health.variance < _LARGEST_VARIANCE:
-            return Alarm(Response.SINK, "estimator diverged")
-        if mocap is not None and now - mocap[0] > STALE_AFTER:
-            return Alarm(Response.LAND_HERE, f"motion capture lost: {mocap[2]}")
-        if link[1] or is_unheard:
-            cause = link[1] or (
-                "nothing arrives" if is_silent else "our packets are blocked or dropped"
-            )
-            return Alarm(Response.LAND, f"link lost: {cause}")
-        if is_silent:
-            return Alarm(Response.LAND, "stale telemetry")
-        if (
-            outside[: 3 if is_cruising else 2].max() > _FENCE_SLACK
-            or sample.state[2] > self._high[2] + _FENCE_SLACK
-        ):
-            return Alarm(Response.LAND, "left the fence")
-        if now - self._charged_at > _LOW_FOR:
-            return Alarm(Response.LAND, "low battery")
-        return None
+        if not status & Status.CAN_FLY and now - self._began > _ARMING_GRACE:
+            return "the drone's supervisor stopped the motors"
+        return ""
+
+    def _estimate(self) -> str:
+        link, mocap = self._link, self._mocap
+        while link.unread:
+            sample = link.unread.popleft()
+            seen = mocap.position_at(sample.taken, sample.state[3:]) if mocap else None
+            has_diverged = self._estimator.has_diverged(sample.t, sample.state, seen)
+            if self.axes.has_failed(sample, self._estimator.slip[2]):
+                return "wrong heading or axes: it does not move the way it tilts"
+            if has_diverged:
+                return "estimator diverged"
+        return "" if link.health.variance.max() < _LARGEST_VARIANCE else "estimator diverged"
+
+    def _positioning(self, now: float) -> str:
+        health, mocap = self._link.health, self._mocap
+        is_lost = self._variance.has_lost_positions(health.taken, health.variance)
+        if mocap and now - mocap.latest[0] > STALE_AFTER / (2 if is_lost else 1):
+            return f"motion capture lost: {mocap.problem}"
+        return "position lost: the estimator's variance keeps growing" if is_lost else ""
+
+    def _contact(self, now: float) -> str:
+        link = self._link
+        is_silent = now - min(link.sample.taken, link.health.taken) > STALE_AFTER
+        # A ping that came back well after the last report shows that only the reports stopped.
+        has_died = is_silent and link.echoed_at < link.sample.taken + _IN_TRANSIT
+        if link.error or has_died or now - link.echoed_at > _UNHEARD_AFTER:
+            cause = "nothing arrives" if is_silent else "our packets are blocked or dropped"
+            return f"link lost: {link.error or cause}"
+        return "stale telemetry" if is_silent else ""
+
+    def _fence(self, is_cruising: bool) -> str:
+        position = self._link.sample.refined[:3]
+        below = (self._low - position)[: 3 if is_cruising else 2]
+        is_outside = max(below.max(), (position - self._high).max()) > _FENCE_SLACK
+        return "left the fence" if is_outside else ""
+
+    def _hardware(self, now: float) -> str:
+        health = self._link.health
+        if health.voltage >= _LOW_VOLTAGE:
+            self._charged_at = now
+        if health.status & Status.DECK_FAULT:
+            return "deck fault"
+        return "low battery" if now - self._charged_at > _LOW_FOR else ""

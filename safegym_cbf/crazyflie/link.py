@@ -5,71 +5,55 @@ daemon thread that can be abandoned.
 """
 
 import math
-import queue
 import threading
-import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from safegym_cbf.crazyflie.platform import Setpoint, Status
-from safegym_cbf.crazyflie.telemetry import Health, Sample
+from safegym_cbf.crazyflie.clock import Bell, Clock
+from safegym_cbf.crazyflie.platform import Setpoint
+from safegym_cbf.crazyflie.telemetry import (
+    HEALTH_PERIOD,
+    HEALTH_VARIABLES,
+    STATE_PERIOD,
+    STATE_VARIABLES,
+    Telemetry,
+)
 from safegym_cbf.errors import FlightError, import_extra
 from safegym_cbf.files import cache_directory
 
-_STATE = [f"stateEstimateZ.{name}" for name in ("x", "y", "z", "vx", "vy", "vz")]
-_VARIANCES = [f"kalman.var{axis}" for axis in "XYZ"]
 _LARGEST = 32.0  # a setpoint's fields are thousandths in 16 bits
-_CLOCK_WRAP = 2**24  # ms
-_REPLY_TIME = 2.0
+_REPLY_TIME, _NAMING_TIME, _CLOSING_TIME = 2.0, 0.5, 3.0  # s
+_RESUBSCRIBE_AFTER = 0.25  # s of silence, and between two tries
 _RADIO_RETRIES = 5000
-_CLOCK_DRIFT = 1e-3  # far more than two crystals differ by
+_PLATFORM_PORT, _VERSION_CHANNEL, _DEVICE_NAME = 13, 1, b"\2"
 
 
-class Link:
-    """A connection to one drone.
-
-    Attributes:
-        sample, health: the latest reports.
-        echoed_at: when a ping last came back, which shows that our packets get through.
-        error: why cflib gave the link up, if it did.
-    """
-
-    sample: Sample
-    health: Health
+class Link(Telemetry):
+    """A connection to one drone."""
 
     def __init__(self, uri: str, timeout: float) -> None:
+        super().__init__(Clock())
         self._library = import_extra("cflib.crazyflie", "crazyflie")
-        self._expand = import_extra("cflib.utils.encoding", "crazyflie").decompress_quaternion
         drivers = import_extra("cflib.crtp", "crazyflie")
         if not drivers.CLASSES:
             drivers.init_drivers()
-        if uri.startswith(
-            "radio://"
-        ):  # by default, a tenth of a second's dropout closes the link for good
+        if uri.startswith("radio://"):  # by default, a dropout of 0.1 s closes the link for good
             drivers.radiodriver.set_retries_before_disconnect(_RADIO_RETRIES)
         try:
             self.crazyflie = self._library.Crazyflie(rw_cache=str(cache_directory() / "cflib"))
         except (OSError, RuntimeError):
             self.crazyflie = self._library.Crazyflie()
-        self.error, self.echoed_at = "", time.monotonic()
-        self._news = threading.Condition()
         self._outbox: dict[str, Callable[[], None]] = {}
-        self._mail = threading.Event()
-        self._stamp: int | None = None
-        self._t, self._offset = 0.0, math.inf
-        self._is_closed = False
+        self._mail, self._is_closed = Bell(), False
+        self._blocks: list[Any] = []
         try:
             self._connect(uri, timeout)
             threading.Thread(target=self._deliver, name="radio", daemon=True).start()
-            self._subscribe("state", 10, [*_STATE, "stateEstimateZ.quat"], self._on_state)
-            self._subscribe(
-                "health",
-                50,
-                ["pm.vbat", "supervisor.info", "stabilizer.thrust", *_VARIANCES],
-                self._on_health,
-            )
+            self._add_block("state", STATE_PERIOD, STATE_VARIABLES, self.take_state)
+            self._add_block("health", HEALTH_PERIOD, HEALTH_VARIABLES, self.take_health)
+            self.clock.repeat("subscriptions", _RESUBSCRIBE_AFTER, self._keep_subscribed)
             if not self.wait(
                 lambda: hasattr(self, "sample") and hasattr(self, "health"), _REPLY_TIME
             ):
@@ -79,28 +63,27 @@ class Link:
             raise
 
     def _connect(self, uri: str, timeout: float) -> None:
-        finished = threading.Event()
+        finished = Bell()
 
         def fail(_: str, message: str) -> None:
             self.error = (message.strip() or "unknown error").split("\n\n")[0].replace("\n", " ")
-            finished.set()
+            finished.ring()
 
-        self.crazyflie.fully_connected.add_callback(lambda _: finished.set())
+        self.crazyflie.fully_connected.add_callback(lambda _: finished.ring())
         self.crazyflie.connection_failed.add_callback(fail)
         self.crazyflie.connection_lost.add_callback(fail)
-        self.crazyflie.link_statistics.latency_updated.add_callback(self._on_echo)
+        self.crazyflie.link_statistics.latency_updated.add_callback(self.take_echo)
         threading.Thread(target=self.crazyflie.open_link, args=(uri,), daemon=True).start()
         if not finished.wait(timeout) or self.error:
             raise FlightError(
                 f"No Crazyflie answers at {uri} ({self.error or f'nothing in {timeout:g} s'}). "
                 "Check the address, the radio, and that the drone is on."
             )
-        self.echoed_at = time.monotonic()
+        self.take_echo()
 
-    def _subscribe(
+    def _add_block(
         self, name: str, period_ms: int, variables: list[str], callback: Callable[..., None]
     ) -> None:
-        # Up to nine variables fit one packet; with more, starting can overtake appending.
         block = self._library.log.LogConfig(name, period_ms)
         for variable in variables:
             block.add_variable(variable)
@@ -112,73 +95,70 @@ class Link:
                 "with the Kalman estimator."
             ) from error
         block.data_received_cb.add_callback(callback)
-        self._post(name, block.start)
+        self._blocks.append(block)
 
-    def _on_echo(self, _: float) -> None:
-        self.echoed_at = time.monotonic()
+    def _keep_subscribed(self) -> bool:
+        """The firmware deletes its log blocks after a second without hearing from us."""
+        latest = [getattr(self, name, None) for name in ("sample", "health")]
+        oldest = min(report.taken if report else -math.inf for report in latest)
+        if self.clock.now() - oldest > _RESUBSCRIBE_AFTER:
+            self._post("subscriptions", self._subscribe)
+        return not self._is_closed
 
-    def _read_clock(self, stamp: int) -> tuple[float, float]:
-        """A packet's time by our clock and by the drone's. One that waited in a queue is old."""
-        half = _CLOCK_WRAP // 2
-        step = (
-            0 if self._stamp is None else ((stamp - self._stamp + half) % _CLOCK_WRAP - half) / 1000
-        )
-        self._stamp, self._t = stamp, self._t + step
-        self._offset = min(self._offset + _CLOCK_DRIFT * abs(step), time.monotonic() - self._t)
-        return self._t + self._offset, self._t
+    def _subscribe(self) -> None:
+        for block in self._blocks:
+            block.added = False  # so cflib creates it first; one that still exists is kept
+            block.start()
 
-    def _on_state(self, stamp: int, values: dict[str, int], _: object) -> None:
-        x, y, z, w = self._expand(values["stateEstimateZ.quat"]).tolist()
-        state = np.array([values[name] for name in _STATE]) / 1000
-        yaw = math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))
-        with self._news:
-            self.sample = Sample(*self._read_clock(stamp), state, 1 - 2 * (x * x + y * y), yaw)
-            self._news.notify_all()
+    def device_name(self) -> str:
+        """Such as "Crazyflie 2.1"; empty if the drone does not say."""
+        names: list[str] = []
 
-    def _on_health(self, stamp: int, values: dict[str, Any], _: object) -> None:
-        variance = float(np.max([values[name] for name in _VARIANCES]))
-        status, taken = Status(values["supervisor.info"] & 255), self._read_clock(stamp)[0]
-        self.health = Health(
-            taken, values["pm.vbat"], status, variance, values["stabilizer.thrust"]
-        )
+        def note(packet: Any) -> None:
+            if packet.channel == _VERSION_CHANNEL and packet.data[:1] == _DEVICE_NAME:
+                names.append(bytes(packet.data[1:]).rstrip(b"\0").decode("ascii", "replace"))
 
-    def wait(self, condition: Callable[[], Any], timeout: float) -> bool:
-        """Wait until `condition` holds at a new sample; False after `timeout` seconds."""
-        with self._news:
-            return bool(self._news.wait_for(condition, timeout))
+        request = import_extra("cflib.crtp.crtpstack", "crazyflie").CRTPPacket()
+        request.set_header(_PLATFORM_PORT, _VERSION_CHANNEL)
+        request.data = _DEVICE_NAME
+        self.crazyflie.add_port_callback(_PLATFORM_PORT, note)
+        self._post("name", lambda: self.crazyflie.send_packet(request))
+        return names[0] if self.wait(lambda: names, _NAMING_TIME) else ""
+
+    def parameter(self, name: str) -> float | None:
+        """A parameter's value; None if the firmware lacks it."""
+        group, key = name.split(".")
+        text = self.crazyflie.param.values.get(group, {}).get(key)
+        return None if text is None else float(text)
 
     def set_parameter(self, name: str, value: float) -> None:
-        """Set a parameter, and wait for the drone to confirm it."""
+        """Set a parameter that the firmware has, and wait for the drone to confirm it."""
         parameters, (group, key) = self.crazyflie.param, name.split(".")
-        replies: queue.SimpleQueue[str] = queue.SimpleQueue()
+        replies: list[float] = []
 
         def confirm(_: str, text: str) -> None:
-            replies.put(text)
+            replies.append(float(text))
 
+        if self.error:
+            raise FlightError(f"Cannot set {name}: {self.error}.")
         parameters.add_update_callback(group, key, confirm)
         try:
-            if self.error or parameters.toc.get_element_by_complete_name(name) is None:
-                raise FlightError(
-                    f"Cannot set {name}: {self.error or 'the firmware lacks it; update it'}."
-                )
-            parameters.set_value(name, value)
-            if not math.isclose(
-                confirmed := float(replies.get(timeout=_REPLY_TIME)), value, rel_tol=1e-6
-            ):
-                raise FlightError(f"The drone holds {name} = {confirmed}, not {value}.")
-        except queue.Empty:
-            raise FlightError(f"The drone did not confirm {name}; check the radio link.") from None
+            self._post(name, lambda: parameters.set_value(name, value))
+            if not self.wait(lambda: replies, _REPLY_TIME):
+                raise FlightError(f"The drone did not confirm {name}; check the radio link.")
         finally:
             parameters.remove_update_callback(group, key, confirm)
+        if not math.isclose(replies[0], value, rel_tol=1e-6):
+            raise FlightError(f"The drone holds {name} = {replies[0]}, not {value}.")
 
     def _post(self, slot: str, send: Callable[[], None]) -> None:
         """Queue a send. It replaces an unsent one in its slot: a late setpoint is worthless."""
         self._outbox[slot] = send
-        self._mail.set()
+        self._mail.ring()
 
     def _deliver(self) -> None:
-        while self._mail.wait() and not self._is_closed:
-            self._mail.clear()
+        while not self._is_closed:
+            self._mail.wait(_REPLY_TIME)
             for slot in list(self._outbox):
                 try:
                     self._outbox.pop(slot)()
@@ -202,6 +182,10 @@ class Link:
         """Stop the motors."""
         self._post("setpoint", self.crazyflie.commander.send_stop_setpoint)
 
+    def send_emergency_stop(self) -> None:
+        """Stop the motors, whatever else is sent, until the drone is restarted."""
+        self._post("emergency", self.crazyflie.supervisor.send_emergency_stop)
+
     def send_pose(self, pose: np.ndarray) -> None:
         """Forward a position, or a position and a quaternion, to the onboard estimator."""
         send = (
@@ -224,7 +208,7 @@ class Link:
     def close(self) -> None:
         """Disconnect. cflib sends zero thrust as it does so, so the drone must be down."""
         self._is_closed = True
-        self._mail.set()
+        self._mail.ring()
         closing = threading.Thread(target=self.crazyflie.close_link, daemon=True)
         closing.start()
-        closing.join(3.0)
+        closing.join(_CLOSING_TIME)

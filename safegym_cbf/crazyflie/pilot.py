@@ -2,27 +2,28 @@
 
 import math
 import threading
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Literal
 
 import numpy as np
 
+from safegym_cbf.crazyflie.axes import CHECK_HEIGHT
+from safegym_cbf.crazyflie.descent import Sink, drop_setpoint, time_to_drop
+from safegym_cbf.crazyflie.feed import MocapFeed
 from safegym_cbf.crazyflie.guards import STALE_AFTER, Alarm, Guards, Response
 from safegym_cbf.crazyflie.link import Link
-from safegym_cbf.crazyflie.mocap import MocapFeed
-from safegym_cbf.crazyflie.platform import GRAVITY, Setpoint, Status, hover_command
-from safegym_cbf.crazyflie.route import Route, within_reach
+from safegym_cbf.crazyflie.platform import Setpoint, Status, hover_command
+from safegym_cbf.crazyflie.route import Route, shifted, within_reach
 
 STALL_AFTER = 0.08  # s without an action, or without a state to base one on
 _PERIOD = 0.01
-_SINK_THRUST = 0.88  # of what hovering took
 _HOVER_MEMORY = 1.0  # s
 _BELOW_GROUND = 0.06  # m; aiming under the floor makes sure of touching it
 _NEAR_GROUND = 0.1  # m
 _OVERTIME = 4.0  # s that a landing may take longer than planned
 _IDLE_WAIT = 3.0  # s; the supervisor calls the drone flying for 2 s after the motors stop
+_LONGEST_LANDING = 30.0  # s
 # A hover further than this from its height means that the mass is wrong by a tenth or more.
 _HEIGHT_TOLERANCE = 0.035
 
@@ -48,23 +49,22 @@ class Pilot:
         longest_hover: float,
     ) -> None:
         self._link, self._mocap, self._guards, self._refuge = link, mocap, guards, refuge
-        self._mass, self._hover_command, self._longest_hover = (
-            mass,
-            hover_command(mass),
-            longest_hover,
-        )
-        self._lock, self._is_down = threading.RLock(), threading.Event()
+        self._mass, self._hover_command = mass, hover_command(mass)
+        self._clock, self._longest_hover = link.clock, longest_hover
+        self._lock, self._is_down = threading.RLock(), False
         self.yaw, self._ground = link.sample.yaw, link.sample.state[2]
         self.alarm: Alarm | None = None
-        self._mode: Literal["route", "policy", "sink", "stopped"] = "route"
+        self._mode: Literal["route", "policy", "drop", "sink", "stopped"] = "route"
         self._deadline, self._is_cruising, self._paused = math.inf, False, 0.0
-        self._blind_until = -math.inf
+        self._top: np.ndarray | None = None  # where it climbs to, once the axes are checked
+        self._blind_until, self._worked_at = -math.inf, self._clock.now()
 
     def take_off(self, height: float) -> None:
-        """Start the thread, and climb straight up."""
+        """Start the thread, lift off to check the axes, and then climb straight up."""
         start = self._link.sample.state[:3]
-        self._follow([start, np.r_[start[:2], height]])
-        threading.Thread(target=self._run, name="pilot", daemon=True).start()
+        self._follow([start, np.r_[start[:2], min(self._ground + CHECK_HEIGHT, height)]])
+        self._top = np.r_[start[:2], height]
+        self._clock.repeat("pilot", _PERIOD, self._work)
 
     def hover(self) -> None:
         """Go to the nearest refuge, and wait there."""
@@ -72,21 +72,22 @@ class Pilot:
             if self.alarm is None and self._mode == "policy":
                 self._follow(self._retreat())
             elif self.alarm is None:
-                self._deadline = max(self._route.ends_at, time.monotonic()) + self._longest_hover
+                self._deadline = max(self._route.ends_at, self._clock.now()) + self._longest_hover
 
     def is_settled(self) -> bool:
         """Whether the route is flown and the drone is at rest on its end."""
-        state, route = self._link.sample.state, self._route
-        error = state[:3] - route.points[-1]
+        sample, route, now = self._link.sample, self._route, self._clock.now()
+        error = sample.refined[:3] - route.points[-1]
         is_there = math.hypot(*error[:2]) < 0.2 and abs(error[2]) < _HEIGHT_TOLERANCE
-        return is_there and math.hypot(*state[3:]) < 0.15 and time.monotonic() > route.ends_at + 0.3
+        has_ended = self._top is None and now > route.ends_at + 0.3
+        return is_there and has_ended and math.hypot(*sample.refined[3:]) < 0.15
 
     def command(self, setpoint: Setpoint) -> bool:
         """Send the policy's setpoint, unless a guard has taken over."""
         with self._lock:
             if self.alarm is None:
                 self._mode, self._is_cruising = "policy", True
-                self._deadline = time.monotonic() + STALL_AFTER
+                self._deadline = self._clock.now() + STALL_AFTER
                 self._link.send_setpoint(setpoint)
             return self.alarm is None
 
@@ -102,53 +103,52 @@ class Pilot:
                 return
             self.alarm = alarm._replace(reason=self.alarm.reason) if self.alarm else alarm
             self._is_cruising = False
+            state, now = self._link.sample.state, self._clock.now()
             if alarm.response == Response.STOP:
                 self._stop()
             elif alarm.response == Response.SINK:
-                self._mode, self._deadline = "sink", time.monotonic() + self._time_to_sink()
+                self._sink = Sink(now, state[2] - self._ground, state[5])
+                self._mode, self._deadline = "sink", self._sink.ends_at
+            elif alarm.response == Response.DROP:
+                self._mode = "drop"
+                self._deadline = now + time_to_drop(state[2] - self._ground, state[5])
             else:
-                points = self._retreat()[: 2 if alarm.response == Response.LAND else 1]
+                points = self._retreat()
                 self._follow([*points, np.r_[points[-1][:2], self._ground - _BELOW_GROUND]])
                 self._deadline = self._route.ends_at + 0.2
 
-    def wait_until_down(self) -> None:
-        """Wait for the end of a landing. Ctrl-C is ignored, since it would drop the drone."""
-        limit = time.monotonic() + 30
-        while not self._is_down.is_set() and time.monotonic() < limit:
+    def land(self, reason: str) -> None:
+        """Land, and wait for the motors to stop. Ctrl-C is ignored: it would drop the drone."""
+        limit = self._clock.now() + _LONGEST_LANDING
+        while not self._is_down and self._clock.now() < limit:
             with suppress(KeyboardInterrupt, SystemExit):
-                self._is_down.wait(0.1)
-
-    def _time_to_sink(self) -> float:
-        """The estimate is in doubt, so this allows for a greater height and half the pace."""
-        state, pace = self._link.sample.state, (1 - _SINK_THRUST) * GRAVITY / 2
-        drop, climb = min(max(state[2] - self._ground, 0.7), 2.0), min(max(state[5], 0.0), 1.5)
-        return (climb + math.sqrt(climb**2 + 2 * pace * drop)) / pace
+                self.respond(Alarm(Response.LAND, reason))
+                self._clock.sleep(5 * _PERIOD)
 
     def _retreat(self) -> list[np.ndarray]:
-        state = self._link.sample.state
+        state = self._link.sample.refined
         return [state[:3], self._refuge(state[:3] + 0.2 * state[3:])]
 
     def _follow(self, points: list[np.ndarray]) -> None:
-        self._mode, self._route = "route", Route(points, self.yaw, time.monotonic())
+        self._mode, self._route = "route", Route(points, self.yaw, self._clock.now())
         self._deadline = self._route.ends_at + self._longest_hover
 
     def _stop(self) -> None:
-        self._mode, self._deadline = "stopped", time.monotonic() + _IDLE_WAIT
+        self._mode, self._deadline = "stopped", self._clock.now() + _IDLE_WAIT
 
-    def _run(self) -> None:
-        last = time.monotonic()
-        while not self._is_down.wait(_PERIOD):
-            with self._lock:
-                now = time.monotonic()
-                for duty in (self._watch, self._fly):
-                    try:
-                        duty(now, now - last)
-                    except Exception as error:  # nothing may leave the drone without a pilot
-                        self.respond(Alarm(Response.SINK, f"pilot failed: {error!r}"))
-                last = now
+    def _work(self) -> bool:
+        with self._lock:
+            now = self._clock.now()
+            for duty in (self._watch, self._fly):
+                try:
+                    duty(now, now - self._worked_at)
+                except Exception as error:  # nothing may leave the drone without a pilot
+                    self.respond(Alarm(Response.SINK, f"pilot failed: {error!r}"))
+            self._worked_at = now
+        return not self._is_down
 
     def _watch(self, now: float, dt: float) -> None:
-        link, mocap = self._link, self._mocap
+        link = self._link
         # If this whole process was paused, as by the garbage collector, every report looks stale
         # until the other threads have caught up.
         if dt > STALL_AFTER and now > self._blind_until + STALE_AFTER:
@@ -159,11 +159,7 @@ class Pilot:
             self._hover_command += min(dt / _HOVER_MEMORY, 1) * (
                 link.health.thrust - self._hover_command
             )
-        frame = (*mocap.latest, mocap.problem) if mocap else None
-        contact = link.echoed_at, link.error
-        if alarm := self._guards.check(
-            now, link.sample, link.health, contact, frame, self._is_cruising
-        ):
+        if alarm := self._guards.check(now, self._is_cruising):
             self.respond(alarm)
 
     def _is_seen_aloft(self, now: float) -> bool:
@@ -180,12 +176,13 @@ class Pilot:
     def _fly(self, now: float, dt: float) -> None:
         link = self._link
         if self._mode == "stopped":
+            if self.alarm and self.alarm.response == Response.STOP:
+                link.send_emergency_stop()
             link.send_stop()
             has_idled = (
                 now > self._deadline - _IDLE_WAIT + 0.2 and not link.health.status & Status.FLYING
             )
-            if has_idled or now > self._deadline:
-                self._is_down.set()
+            self._is_down = has_idled or now > self._deadline
             return
         if now > self._deadline:
             if self.alarm is None and self._mode == "policy":
@@ -194,10 +191,15 @@ class Pilot:
                 self.respond(Alarm(Response.LAND, f"policy stalled for {self._longest_hover:g} s"))
             elif now > self._deadline + _OVERTIME or not self._is_seen_aloft(now):
                 self._stop()
+        if self._mode == "drop" and now - link.sample.taken > STALE_AFTER:
+            self.respond(Alarm(Response.SINK, "stale telemetry"))
         if self._mode == "route":
             self._fly_route(now, dt)
+        elif self._mode == "drop":
+            setpoint = drop_setpoint(link.sample, self.yaw)
+            link.send_setpoint(within_reach(setpoint, link.sample.state, self._mass))
         elif self._mode == "sink":
-            link.send_level_thrust(int(_SINK_THRUST * self._hover_command))
+            link.send_level_thrust(int(self._sink.thrust(now) * self._hover_command))
 
     def _fly_route(self, now: float, dt: float) -> None:
         link = self._link
@@ -205,10 +207,18 @@ class Pilot:
         if now - link.echoed_at > STALE_AFTER and self._paused < _IDLE_WAIT:
             self._route.delay(dt)
             self._deadline, self._paused = self._deadline + dt, self._paused + dt
-        setpoint = self._route.at(now)
+        if self._top is not None and self.alarm is None and self._guards.axes.is_over(now):
+            self._follow([self._route.points[-1], self._top])
+            self._top = None
+        setpoint, sample = self._route.at(now), link.sample
         if self._mocap and setpoint.position[2] > self._ground + 0.05:
             self._mocap.is_moving = True
-        is_fresh = now - link.sample.taken < STALL_AFTER
+        is_fresh = now - sample.taken < STALL_AFTER
+        if self._top is not None:
+            sway = self._guards.axes.sway(now)
+            setpoint = setpoint._replace(acceleration=setpoint.acceleration + sway)
+        elif is_fresh:
+            setpoint = shifted(setpoint, sample.state - sample.refined)
         link.send_setpoint(
-            within_reach(setpoint, link.sample.state, self._mass) if is_fresh else setpoint
+            within_reach(setpoint, sample.state, self._mass) if is_fresh else setpoint
         )

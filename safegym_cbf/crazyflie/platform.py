@@ -1,6 +1,8 @@
 """Facts about the Crazyflie 2.1, from Bitcraze's firmware (2026.08) and cflib (0.1.34)."""
 
 import enum
+import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +15,16 @@ MASS = 0.038  # kg, the paper's drone
 START = (1.0, -1.0)  # where simulated drones start: clear of the sphere and of the fan [m]
 MOTOR_THRUST = 0.12  # N, at full command
 FULL_COMMAND = 65535
-# The onboard controller's feedback.
-POSITION_GAINS = np.array([0.4, 0.4, 1.25])  # N/m
-VELOCITY_GAINS = np.array([0.2, 0.2, 0.4])  # N s/m
+# The onboard controller's stock gains. The last three act in units of the motor command.
+MELLINGER_GAINS = {
+    "ctrlMel.kp_xy": 0.4,  # N/m
+    "ctrlMel.kp_z": 1.25,
+    "ctrlMel.kd_xy": 0.2,  # N s/m
+    "ctrlMel.kd_z": 0.4,
+    "ctrlMel.kR_xy": 70000.0,
+    "ctrlMel.kw_xy": 20000.0,
+    "ctrlMel.massThrust": 132000.0,
+}
 # From a measurement on board to the command that answers it, in the emulator [s].
 ROUND_TRIP = 0.015
 # The attitude loop's time constant is its rate gain over twice its angle gain [s].
@@ -35,6 +44,7 @@ class Status(enum.IntFlag):
     TUMBLED = 1 << 5
     LOCKED = 1 << 6
     CRASHED = 1 << 7
+    DECK_FAULT = 1 << 11
 
 
 class Setpoint(NamedTuple):
@@ -63,6 +73,23 @@ class Accelerator:
         smoothed = self._smoothed = self._smoothed + change
         position, velocity = state[:3] + ROUND_TRIP * state[3:], state[3:] + ROUND_TRIP * smoothed
         return Setpoint(position, velocity, smoothed, yaw)
+
+
+def feedback_gains(parameters: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:
+    """The controller's gains on position [N/m] and on velocity [N s/m], for each axis."""
+    position, velocity = (
+        np.array([parameters[f"ctrlMel.{gain}_{axes}"] for axes in ("xy", "xy", "z")])
+        for gain in ("kp", "kd")
+    )
+    return position, velocity
+
+
+def expand_quaternion(packed: int) -> np.ndarray:
+    """(x, y, z, w) from the index of the largest, and the others as a sign and nine bits each."""
+    fields = [packed >> shift & 1023 for shift in (20, 10, 0)]
+    rest = [(field & 511) / 511 / math.sqrt(2) * (-1 if field >> 9 else 1) for field in fields]
+    rest.insert(packed >> 30, math.sqrt(max(1 - sum(entry**2 for entry in rest), 0)))
+    return np.array(rest)
 
 
 def hover_command(mass: float) -> float:

@@ -4,17 +4,25 @@ import math
 
 import numpy as np
 
-from safegym_cbf.crazyflie.platform import GRAVITY, POSITION_GAINS, VELOCITY_GAINS, Setpoint
+from safegym_cbf.crazyflie.platform import GRAVITY, MELLINGER_GAINS, Setpoint, feedback_gains
 
 _SPEED, _ACCELERATION = 0.7, 2.0  # the peaks, in m/s and m/s²
+_POSITION_GAINS, _VELOCITY_GAINS = feedback_gains(MELLINGER_GAINS)
 _LARGEST_FEEDBACK = GRAVITY * np.array([0.5, 0.5, 0.35])
+
+
+def shifted(setpoint: Setpoint, error: np.ndarray) -> Setpoint:
+    """Add the onboard estimate's error, so that the controller acts on the true state."""
+    return setpoint._replace(
+        position=setpoint.position + error[:3], velocity=setpoint.velocity + error[3:]
+    )
 
 
 def within_reach(setpoint: Setpoint, state: np.ndarray, mass: float) -> Setpoint:
     """Bring a setpoint nearer to the state, if need be. A far one makes the onboard controller
     tilt hard, or ask for no thrust, which also switches its attitude control off."""
     offset, speed = setpoint.position - state[:3], setpoint.velocity - state[3:]
-    feedback = np.abs(POSITION_GAINS * offset + VELOCITY_GAINS * speed) / mass
+    feedback = np.abs(_POSITION_GAINS * offset + _VELOCITY_GAINS * speed) / mass
     share = _LARGEST_FEEDBACK / np.maximum(feedback, _LARGEST_FEEDBACK)
     return setpoint._replace(
         position=state[:3] + share * offset, velocity=state[3:] + share * speed

@@ -1,8 +1,8 @@
 """CrazyflieReal-v0: a Crazyflie 2.1 over the radio. Tested against an emulator; never flown."""
 
 import atexit
-import time
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,15 @@ from gymnasium.error import ResetNeeded
 
 from safegym_cbf import checks
 from safegym_cbf.crazyflie import preflight
+from safegym_cbf.crazyflie.feed import MocapFeed
 from safegym_cbf.crazyflie.guards import Alarm, Guards, Response
 from safegym_cbf.crazyflie.link import Link
-from safegym_cbf.crazyflie.mocap import MocapFeed
+from safegym_cbf.crazyflie.mocap import MotionCapture
 from safegym_cbf.crazyflie.pilot import STALL_AFTER, Pilot
 from safegym_cbf.crazyflie.platform import MASS, Accelerator
+from safegym_cbf.crazyflie.settings import Changes
 from safegym_cbf.crazyflie.signals import set_flight_handlers
-from safegym_cbf.envs.drone_task import CENTER, DroneEnv
+from safegym_cbf.envs.drone_task import CENTER, ON_AN_ESTIMATE, DroneEnv
 from safegym_cbf.envs.interface import DT
 from safegym_cbf.envs.refuges import Refuges
 from safegym_cbf.errors import FlightError, InvalidInputError, import_extra
@@ -30,7 +32,8 @@ class CrazyflieRealEnv(DroneEnv):
     """The paper's flight. Read docs/flying.md first.
 
     ## Action space, observation space, rewards
-    As in `CrazyflieSimEnv`. `info["h"]` and `info["cost"]` come from the best state there is.
+    As in `CrazyflieSimEnv`. The state is the onboard estimate, refined by the positions that there
+    are. `info["h"]` and `info["cost"]` come from it too.
 
     ## Starting state
     Hovering: above the take-off spot, or where the last episode ended, clear of the obstacles.
@@ -72,7 +75,9 @@ class CrazyflieRealEnv(DroneEnv):
             )
         if mocap is not None and not callable(mocap):
             raise InvalidInputError(f"mocap must be a MotionCapture or a function, not {mocap!r}.")
-        super().__init__(mass, obstacles, fence, reference, render_mode, background=True)
+        super().__init__(
+            mass, obstacles, fence, reference, render_mode, background=True, **ON_AN_ESTIMATE
+        )
         self._uri, self._source, self._confirm = uri, mocap, confirm
         self._timeout = checks.positive("timeout", timeout)
         self._longest_hover = checks.positive("longest_hover", longest_hover)
@@ -81,6 +86,7 @@ class CrazyflieRealEnv(DroneEnv):
         self._link: Link | None = None
         self._mocap: MocapFeed | None = None
         self._pilot: Pilot | None = None
+        self._afterwards = ExitStack()  # what to undo once the drone is down
         self.guard = ""
 
     def reset(
@@ -115,12 +121,26 @@ class CrazyflieRealEnv(DroneEnv):
         observation, _, info = self._read(DT, is_overridden=False)
         return observation, info
 
+    def _connect(self) -> Link:
+        return Link(self._uri, self._timeout)
+
     def _take_off(self) -> None:
+        afterwards = self._afterwards
         atexit.register(self._land, "the program ended")
+        afterwards.callback(atexit.unregister, self._land)
         set_flight_handlers(True)
-        link = self._link = Link(self._uri, self._timeout)
-        mocap = self._mocap = MocapFeed(self._source, link.send_pose) if self._source else None
-        preflight.prepare(link, mocap, self._mass)
+        afterwards.callback(set_flight_handlers, False)
+        link = self._link = self._connect()
+        afterwards.callback(link.close)
+        if isinstance(self._source, MotionCapture):
+            afterwards.callback(self._source.close)
+        if self._source is not None:
+            self._mocap = MocapFeed(self._source, link.send_pose, link.clock)
+            afterwards.callback(self._mocap.close)
+            preflight.await_mocap(link, self._mocap, self._timeout)
+        mocap, changes = self._mocap, Changes(link)
+        afterwards.callback(changes.undo)
+        preflight.prepare(link, mocap, self._mass, changes)
         self._check_start(link)
         summary = (
             f"Battery {link.health.voltage:.2f} V; estimator settled at "
@@ -129,8 +149,9 @@ class CrazyflieRealEnv(DroneEnv):
         if self._confirm is not None and not self._confirm(summary):
             raise FlightError("Take-off was not confirmed.")
         self._check_start(link)  # the answer may have taken a while
+        link.refine_with(mocap)
         preflight.arm(link)
-        guards = Guards(self._refuges.low, self._refuges.high)
+        guards = Guards(link, mocap, self._refuges.low, self._refuges.high)
         pilot = Pilot(link, mocap, guards, self._refuges.nearest, self._mass, self._longest_hover)
         pilot.take_off(self._refuges.nearest(CENTER)[2])
         self._pilot = pilot
@@ -151,41 +172,30 @@ class CrazyflieRealEnv(DroneEnv):
         action = checks.finite("The action", action, (3,)).clip(-self._limits, self._limits)
         before, latest = self._sample, link.sample
         # An action chosen for a state that has gone stale was never certified for this one.
-        is_late = time.monotonic() - before.taken > STALL_AFTER
+        is_late = link.clock.now() - before.taken > STALL_AFTER
         if is_late:
             pilot.hover()
         is_sent = not is_late and pilot.command(
             self._accelerator.setpoint(latest.state, action, pilot.yaw)
         )
-        limit = time.monotonic() + 1.0
+        limit = link.clock.now() + 1.0
         while not (link.wait(lambda: link.sample is not latest, DT) or pilot.alarm):
-            if time.monotonic() > limit:
+            if link.clock.now() > limit:
                 pilot.respond(Alarm(Response.LAND, "stale telemetry"))
         is_flown = is_sent and pilot.obeys_policy
         self._sample, self.last_action = link.sample, action if is_sent else np.zeros(3)
         if not is_flown:
             self._accelerator = Accelerator()
         alarm = pilot.alarm
-        self.guard = (
-            alarm.reason
-            if alarm
-            else ""
-            if is_flown
-            else "policy stalled"
-            if is_late
-            else "late telemetry"
-        )
+        hitch = "" if is_flown else "policy stalled" if is_late else "late telemetry"
+        self.guard = alarm.reason if alarm else hitch
         observation, reward, info = self._read(
             max(self._sample.t - before.t, DT / 10), not is_flown
         )
         return observation, reward, alarm is not None, False, info
 
     def _read(self, dt: float, is_overridden: bool) -> tuple[np.ndarray, float, dict[str, Any]]:
-        self.time, self.true_state = self._sample.t - self._began, self._sample.state.copy()
-        if self._mocap is not None:
-            seen_at, position = self._mocap.latest
-            if abs(age := self._sample.taken - seen_at) < STALL_AFTER:
-                self.true_state[:3] = position + age * self.true_state[3:]
+        self.time, self.true_state = self._sample.t - self._began, self._sample.refined.copy()
         observation, reward, info = self._report(self.true_state)
         assert self._link is not None
         flight = {
@@ -199,15 +209,10 @@ class CrazyflieRealEnv(DroneEnv):
     def _land(self, reason: str) -> None:
         """Land, wait until the motors have stopped, and only then disconnect."""
         if self._pilot is not None:
-            self._pilot.respond(Alarm(Response.LAND, reason))
-            self._pilot.wait_until_down()
+            self._pilot.land(reason)
             self.guard = self._pilot.alarm.reason if self._pilot.alarm else reason
-        parts, self._pilot, self._mocap, self._link = (self._mocap, self._link), None, None, None
-        for part in parts:
-            if part is not None:
-                part.close()
-        atexit.unregister(self._land)
-        set_flight_handlers(False)
+        self._pilot = self._mocap = self._link = None
+        self._afterwards.close()
 
     def close(self) -> None:
         """Land and disconnect."""

@@ -1,18 +1,29 @@
 """CrazyflieSim-v0: the emulator's drone without the radio."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from safegym_cbf import checks
-from safegym_cbf.crazyflie.platform import MASS, Accelerator, Setpoint
-from safegym_cbf.crazyflie.virtual.quadrotor import Quadrotor, quantise
-from safegym_cbf.envs.drone_task import DroneEnv
+from safegym_cbf.crazyflie.platform import GRAVITY, MASS, Accelerator, Setpoint
+from safegym_cbf.crazyflie.refinement import Refinement
+from safegym_cbf.crazyflie.virtual.airframe import Airframe
+from safegym_cbf.crazyflie.virtual.kalman import Kalman
+from safegym_cbf.crazyflie.virtual.quadrotor import (
+    MOCAP_NOISE,
+    POSITIONING_NOISE,
+    Quadrotor,
+    quantise,
+)
+from safegym_cbf.envs.drone_task import ON_AN_ESTIMATE, DroneEnv
 from safegym_cbf.envs.interface import DT
-from safegym_cbf.errors import import_extra
+from safegym_cbf.errors import InvalidInputError, import_extra
 from safegym_cbf.model.barriers import Barrier
 from safegym_cbf.model.shapes import Fence
+
+Positioning = Literal["ideal", "onboard", "mocap", "mocap-poses"]
+_SETTLING_STEPS = 100  # of the estimator, before an episode
 
 
 class CrazyflieSimEnv(DroneEnv):
@@ -37,6 +48,11 @@ class CrazyflieSimEnv(DroneEnv):
     ## Arguments
     - `fan`: the paper's fan, on by default. `mass` [kg].
     - `obstacles`, `fence`, `reference`: as in `PointMassEnv`.
+    - `positioning`: "ideal" gives the truth with a little noise. The others run an estimator that
+      errs as the firmware's does, on "onboard" positions, on those of "mocap", or on
+      "mocap-poses". The observation is then refined as in `CrazyflieRealEnv`.
+    - `drag`: sideways [N s/m]. Default: rotorpy's, about 0.0083. A real one has about 0.0135.
+    - `heading`: where it really faces, while its estimator starts by believing +x [rad].
     """
 
     def __init__(
@@ -47,25 +63,46 @@ class CrazyflieSimEnv(DroneEnv):
         fence: Fence | None = None,
         reference: Callable[[float], Any] | None = None,
         render_mode: str | None = None,
+        positioning: Positioning = "ideal",
+        drag: float | None = None,
+        heading: float = 0.0,
     ) -> None:
         import_extra("rotorpy", "sim")
-        super().__init__(mass, obstacles, fence, reference, render_mode)
-        self._has_fan = fan
+        settings = {} if positioning == "ideal" else ON_AN_ESTIMATE
+        super().__init__(mass, obstacles, fence, reference, render_mode, **settings)
+        if positioning not in get_args(Positioning):
+            raise InvalidInputError(
+                f"positioning must be one of {get_args(Positioning)}, not {positioning!r}."
+            )
+        self._has_fan, self._positioning = fan, positioning
+        self._drag = drag if drag is None else checks.positive("drag", drag, or_zero=True)
+        self._heading = float(checks.finite("heading", heading, ()))
+        if self._heading and positioning == "ideal":
+            raise InvalidInputError(
+                "An ideal estimate knows the heading; pass positioning='onboard' with heading=."
+            )
 
     def reset(
         self, *, seed: int | None = None, options: dict | None = None
     ) -> tuple[Any, dict[str, Any]]:
         """Start an episode."""
         super().reset(seed=seed)
-        self._drone = Quadrotor(
-            self._mass, self._task.begin(0, self.np_random), self._has_fan, self.np_random
-        )
+        body = Airframe(self._mass, self._task.begin(0, self.np_random), self._drag, self._heading)
+        kalman = None if self._positioning == "ideal" else Kalman(body.rotation)
+        self._drone = Quadrotor(body, self._has_fan, self.np_random, kalman)
         self._drone.controller.mass = self._mass
         self._steps, self.time, self.last_action = 0, 0.0, np.zeros(3)
-        self.true_state, self._measured = self._drone.state, quantise(self._drone.estimate)
+        self.true_state, self._estimate = self._drone.state, quantise(self._drone.estimate)
+        if kalman is not None:
+            for _ in range(_SETTLING_STEPS):
+                kalman.predict(GRAVITY * body.rotation[:, 2], DT)
+                self._fix = self._measure()
+                self._correct(kalman)
+            self._estimate = quantise(kalman.state)
+            self._refinement = Refinement(float(kalman.variance[0]))
         self._accelerator = Accelerator()
-        self._in_transit = self._accelerator.setpoint(self._measured, self.last_action)
-        observation, _, info = self._report(self._measured)
+        self._in_transit = self._accelerator.setpoint(self._estimate, self.last_action)
+        observation, _, info = self._report(self._observed())
         return observation, info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -73,12 +110,34 @@ class CrazyflieSimEnv(DroneEnv):
         self.last_action = checks.finite("The action", action, (3,)).clip(
             -self._limits, self._limits
         )
-        sent = quantise(np.array(self._accelerator.setpoint(self._measured, self.last_action)[:3]))
+        sent = quantise(np.array(self._accelerator.setpoint(self._estimate, self.last_action)[:3]))
         arrived, self._in_transit = self._in_transit, Setpoint(sent[0], sent[1], sent[2])
-        self._drone.track(arrived)
-        self._measured = quantise(self._drone.estimate)
-        self._drone.track(arrived)
+        drone = self._drone
+        drone.track(arrived)
+        self._estimate = quantise(drone.estimate)
+        if drone.kalman is not None:
+            self._fix = self._measure()
+            if self._positioning == "onboard":
+                self._correct(drone.kalman)
+        drone.track(arrived)
+        if drone.kalman is not None and self._positioning != "onboard":  # over the radio, later
+            self._correct(drone.kalman)
         self._steps += 1
-        self.time, self.true_state = self._steps * DT, self._drone.state
-        observation, reward, info = self._report(self._measured)
+        self.time, self.true_state = self._steps * DT, drone.state
+        observation, reward, info = self._report(self._observed())
         return observation, reward, bool(self.true_state[2] <= 0), False, info
+
+    def _measure(self) -> np.ndarray:
+        is_onboard = self._positioning == "onboard"
+        return self._drone.measure_position(POSITIONING_NOISE if is_onboard else MOCAP_NOISE)
+
+    def _correct(self, kalman: Kalman) -> None:
+        kalman.locate(self._fix)
+        if self._positioning == "mocap-poses":
+            kalman.orient(self._drone.airframe.rotation, self._drone.airframe.rotation)
+
+    def _observed(self) -> np.ndarray:
+        if self._positioning == "ideal":
+            return self._estimate
+        measured = None if self._positioning == "onboard" else self._fix
+        return self._refinement.update(self.time, self._estimate, measured)

@@ -78,6 +78,12 @@ def accepted_settings(method: Method) -> set[str]:
     }
 
 
+def suggested_settings(method: Method, suggestions: dict[str, Any]) -> dict[str, Any]:
+    """Those of an environment's suggestions that suit `method`. Its gains presume a margin."""
+    usable = accepted_settings(method) | ({"gains"} if method.margin else set())
+    return {name: value for name, value in suggestions.items() if name in usable}
+
+
 def resolve_method(method: str | Method, dt: float, **settings: Any) -> Method:
     """The parts of `method`, with those `settings` applied that are not None."""
     parts = method if isinstance(method, Method) else Method.preset(method, dt)

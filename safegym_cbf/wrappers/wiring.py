@@ -13,7 +13,7 @@ from safegym_cbf.portable import Reader
 from safegym_cbf.safety import inputs
 from safegym_cbf.safety.certificate import Certificate
 from safegym_cbf.safety.certifier import Certifier
-from safegym_cbf.safety.method import Method, accepted_settings, resolve_method
+from safegym_cbf.safety.method import Method, resolve_method, suggested_settings
 from safegym_cbf.wrappers.inspection import Plant, refuse_wrappers
 from safegym_cbf.wrappers.members import common_barriers
 
@@ -82,8 +82,8 @@ class Wiring:
         common = common_barriers(plant.defaults, core["system"]) if supplies_barriers else None
         core["barriers"] = common or core["barriers"]
         if not isinstance(method := given.get("method", "robust"), Method):
-            usable = accepted_settings(resolve_method(method, checks.positive("dt", core["dt"])))
-            given = {name: defaults[name] for name in usable & set(defaults)} | given
+            parts = resolve_method(method, checks.positive("dt", core["dt"]))
+            given = suggested_settings(parts, defaults) | given
         self.certifier = Certifier(action_space=space, **core, **given)
         n_states = self.certifier.system.n_states
         shape = (defaults["system"].n_states,) if self.reads_info else plant.observation_space.shape

@@ -8,9 +8,9 @@ from plants import drive
 from rotorpy.vehicles.multirotor import Multirotor
 
 from safegym_cbf import HoldAction, PIDTracker, SafetyFilter
-from safegym_cbf.crazyflie.platform import Setpoint
+from safegym_cbf.crazyflie.platform import Setpoint, expand_quaternion
 from safegym_cbf.crazyflie.virtual.airframe import Airframe
-from safegym_cbf.crazyflie.virtual.firmware import Firmware, expand_quaternion
+from safegym_cbf.crazyflie.virtual.firmware import Firmware
 from safegym_cbf.crazyflie.virtual.quadrotor import TICK, fan_wind
 from safegym_cbf.evaluation import rollout
 

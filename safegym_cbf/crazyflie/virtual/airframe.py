@@ -25,21 +25,28 @@ class Airframe:
     """Forces and moments come from rotorpy. Its own `step` is not used: that draws from NumPy's
     global generator, and is too slow for the attitude loop.
 
+    Args:
+        drag: sideways, at hover [N s/m]. Default: rotorpy's, which is about 0.0083.
+        heading: from +x towards +y [rad].
+
     Attributes:
         impact: the fastest touchdown so far [m/s].
     """
 
-    def __init__(self, mass: float, position: np.ndarray) -> None:
-        self.parameters = import_extra("rotorpy.vehicles.crazyflie_params", "sim").quad_params | {
-            "mass": mass
-        }
+    def __init__(
+        self, mass: float, position: np.ndarray, drag: float | None = None, heading: float = 0.0
+    ) -> None:
+        stock = import_extra("rotorpy.vehicles.crazyflie_params", "sim").quad_params
+        hover = math.sqrt(mass * GRAVITY / 4 / stock["k_eta"])
+        self.parameters = stock | {"mass": mass}
+        if drag is not None:  # each rotor's drag is k_d × its speed × the airspeed
+            self.parameters["k_d"] = drag / (4 * hover)
         self._model: Any = import_extra("rotorpy.vehicles.multirotor", "sim").Multirotor(
             self.parameters
         )
         self.position, self.velocity = np.array(position, float), np.zeros(3)
-        self.quaternion, self.rates = np.array([0.0, 0.0, 0.0, 1.0]), np.zeros(3)
-        self.rotation = np.eye(3)
-        hover = math.sqrt(mass * GRAVITY / 4 / self._model.k_eta)
+        self.quaternion = np.array([0.0, 0.0, math.sin(heading / 2), math.cos(heading / 2)])
+        self.rotation, self.rates = rotation_matrix(self.quaternion), np.zeros(3)
         self.rotor_speeds = np.full(4, hover if position[2] > 0 else 0.0)
         self.specific_force, self.impact = GRAVITY, 0.0
         # Which way each motor's thrust turns the body about x, y and z.

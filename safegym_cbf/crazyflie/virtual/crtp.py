@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from safegym_cbf.crazyflie.platform import Setpoint
+from safegym_cbf.crazyflie.platform import Setpoint, expand_quaternion
 from safegym_cbf.crazyflie.virtual.airframe import rotation_matrix
-from safegym_cbf.crazyflie.virtual.firmware import Firmware, expand_quaternion
+from safegym_cbf.crazyflie.virtual.firmware import Firmware
 from safegym_cbf.crazyflie.virtual.quadrotor import TICK
 
 _LOG_FORMATS = dict(enumerate("BHIbhife", 1))
@@ -63,7 +63,9 @@ class Peer:
             case 15, 1:
                 return b"Bitcraze Crazyflie".ljust(30, b"\0")
             case 13, 1:
-                return struct.pack("<Bi", 0, 12) if data[0] == 0 else None
+                return {0: struct.pack("<Bi", 0, 12), 2: b"\2" + self._firmware.name.encode()}[
+                    data[0]
+                ]
             case 4, 0:
                 return b"\x01\x00"  # no memories
             case 5, 0:
@@ -98,7 +100,7 @@ class Peer:
             case 6, 0, _:
                 firmware.locate(np.array(struct.unpack("<3f", data)))
             case 6, 1, 8:
-                firmware.locate(np.array(struct.unpack("<7f", data[1:])[:3]))
+                firmware.locate(np.array(struct.unpack("<7f", data[1:])))
 
     def _supervise(self, data: bytes) -> bytes | None:
         supervisor = self._firmware.supervisor
@@ -110,7 +112,7 @@ class Peer:
             case 3:
                 supervisor.enter("locked")
             case 12:
-                return struct.pack("<BH", 0x8C, supervisor.bits)
+                return struct.pack("<BH", 0x8C, self._firmware.status)
         return None
 
     def _access_parameter(self, data: bytes, is_write: bool) -> bytes:

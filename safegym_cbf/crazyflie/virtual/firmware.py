@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from safegym_cbf.crazyflie.platform import FULL_COMMAND, GRAVITY, Setpoint
-from safegym_cbf.crazyflie.virtual import mellinger
-from safegym_cbf.crazyflie.virtual.quadrotor import TICK, Quadrotor
+from safegym_cbf.crazyflie.platform import FULL_COMMAND, Setpoint, Status
+from safegym_cbf.crazyflie.virtual.airframe import Airframe, rotation_matrix
+from safegym_cbf.crazyflie.virtual.kalman import Kalman
+from safegym_cbf.crazyflie.virtual.mellinger import DEFAULT_PARAMETERS
+from safegym_cbf.crazyflie.virtual.quadrotor import POSITIONING_NOISE, TICK, Quadrotor
 from safegym_cbf.crazyflie.virtual.supervisor import Supervisor
 
 _MELLINGER = 2
-_SETTLED_VARIANCE = 1e-5
+_TICKS_A_POSITION = 2  # of the onboard positioning: 100 Hz
 
 
 class Firmware:
@@ -20,23 +22,34 @@ class Firmware:
     command: a `Setpoint`, a level thrust in motor units, or None for motors off.
     """
 
-    def __init__(self, mass: float, start: Any, fan: bool, needs_mocap: bool, seed: int) -> None:
+    name = "Crazyflie 2.1"
+
+    def __init__(
+        self,
+        mass: float,
+        start: Any,
+        fan: bool,
+        needs_mocap: bool,
+        seed: int,
+        drag: float | None = None,
+        heading: float = 0.0,
+    ) -> None:
         self.rng = np.random.default_rng(seed)
-        self.drone = Quadrotor(mass, np.r_[start, 0.0], fan, np.random.default_rng([seed, 1]))
+        body = Airframe(mass, np.r_[start, 0.0], drag, heading)
+        self.kalman = Kalman(body.rotation)
+        self.drone = Quadrotor(body, fan, np.random.default_rng([seed, 1]), self.kalman)
         self.supervisor = Supervisor(arms_itself=False)  # the stricter of the firmware's two builds
         self.parameters: dict[str, float] = {
             "stabilizer.controller": 1,
             "stabilizer.estimator": 1,
             "kalman.resetEstimation": 0,
-            "ctrlMel.mass": mellinger.DEFAULT_MASS,
-            "ctrlMel.massThrust": mellinger.DEFAULT_MASS_THRUST,
+            **DEFAULT_PARAMETERS,
         }
         self.ticks = 0
         self.faults: dict[str, float] = {}
         self.command: Setpoint | int | None = None
         self._commanded_at, self._is_thrust_locked = -math.inf, True
-        self._needs_mocap, self._fixed_at, self._fix = needs_mocap, -math.inf, np.zeros(3)
-        self._variance, self._charge = 1.0, 1.0
+        self._needs_mocap, self._charge, self._configured = needs_mocap, 1.0, self.parameters.copy()
 
     @property
     def now(self) -> float:
@@ -56,20 +69,23 @@ class Firmware:
 
     def release(self) -> None:
         """Streaming has stopped: the idle planner takes over, and it commands motors off."""
-        self.command, self._commanded_at, self._is_thrust_locked = None, math.inf, True
+        self.command, self._commanded_at = None, math.inf
 
-    def locate(self, position: np.ndarray) -> None:
-        """Take a position from motion capture. As on the drone, NaN is not refused."""
-        self._fixed_at, self._fix = self.now, position - self.drone.airframe.position
+    def locate(self, pose: np.ndarray) -> None:
+        """Take a position, with or without a quaternion. As on the drone, NaN is not refused."""
+        if not self.has("position"):
+            self.kalman.locate(pose[:3])
+            if pose.size > 3:
+                self.kalman.orient(rotation_matrix(pose[3:]), self.drone.airframe.rotation)
 
     def tick(self) -> None:
         """Advance by one tick."""
         drone, command, controller = self.drone, self.command, self.drone.controller
         self.ticks += 1
         self._update_estimator()
-        controller.mass, controller.mass_thrust = (
-            self.parameters[f"ctrlMel.{k}"] for k in ("mass", "massThrust")
-        )
+        if self.parameters != self._configured:
+            self._configured = self.parameters.copy()
+            controller.configure(self.parameters)
         if (
             not self.supervisor.may_run_motors
             or command is None
@@ -94,20 +110,20 @@ class Firmware:
     def _update_estimator(self) -> None:
         bias = self.drone.bias
         if self.parameters["kalman.resetEstimation"]:
-            self._variance, bias[:] = 1.0, 0.0
-        if self.has(
-            "estimator"
-        ):  # position and velocity part ways, as in NanoBench's diverging flight
+            self.kalman.reset(self.drone.airframe.rotation)
+        if not self._needs_mocap and self.ticks % _TICKS_A_POSITION == 0:
+            self.locate(self.drone.measure_position(POSITIONING_NOISE))
+        if self.has("estimator"):  # position and velocity part ways, as in a flight of NanoBench
             bias[3] += TICK * 0.5
             bias[0] -= TICK * 2.0 * bias[3]
             bias[1] += TICK * 1.5 * bias[3]
-        elif self._needs_mocap and self.now - self._fixed_at > 0.1:  # dead reckoning
-            bias[3:] += TICK * 0.005 * GRAVITY * np.array([1.0, -1.0, 0.3])
-            bias[:3] += TICK * bias[3:]
-            self._variance += TICK * 0.01
         else:
-            bias += 20 * TICK * (np.r_[self._fix, np.zeros(3)] - bias)
-            self._variance += 20 * TICK * (_SETTLED_VARIANCE - self._variance)
+            bias *= 1 - 20 * TICK
+
+    @property
+    def status(self) -> Status:
+        """`supervisor.info`."""
+        return self.supervisor.bits | (Status.DECK_FAULT if self.has("deck") else 0)
 
     @property
     def voltage(self) -> float:
@@ -123,12 +139,25 @@ class Firmware:
         scaled = np.nan_to_num(1000 * self.drone.estimate).clip(-32767, 32767).astype(int).tolist()
         names = (f"stateEstimateZ.{name}" for name in ("x", "y", "z", "vx", "vy", "vz"))
         return dict(zip(names, scaled, strict=True)) | {
-            "stateEstimateZ.quat": _compress(self.drone.airframe.quaternion),
-            "supervisor.info": int(self.supervisor.bits),
+            "stateEstimateZ.quat": _compress(_quaternion_of(self.drone.attitude)),
+            "supervisor.info": int(self.status),
             "stabilizer.thrust": FULL_COMMAND * float(self.drone.motors.mean()),
             "pm.vbat": self.voltage,
-            **{f"kalman.var{axis}": self._variance for axis in "XYZ"},
+            **{f"kalman.var{axis}": self.kalman.variance[i] for i, axis in enumerate("XYZ")},
         }
+
+
+def _quaternion_of(rotation: np.ndarray) -> np.ndarray:
+    """(x, y, z, w), as the row of 4 q qᵀ with the largest diagonal entry, scaled."""
+    (a, b, c), (d, e, f), (g, h, i) = np.nan_to_num(rotation).tolist()
+    outer = [
+        [1 + a - e - i, b + d, c + g, h - f],
+        [b + d, 1 - a + e - i, f + h, c - g],
+        [c + g, f + h, 1 - a - e + i, d - b],
+        [h - f, c - g, d - b, 1 + a + e + i],
+    ]
+    row = outer[max(range(4), key=lambda k: outer[k][k])]
+    return np.array(row) / math.hypot(*row)
 
 
 def _compress(quaternion: np.ndarray) -> int:
@@ -137,12 +166,3 @@ def _compress(quaternion: np.ndarray) -> int:
     for entry in np.delete(quaternion * np.sign(quaternion[largest]), largest).tolist():
         packed = packed << 10 | (entry < 0) << 9 | round(511 * math.sqrt(2) * abs(entry))
     return packed
-
-
-def expand_quaternion(packed: int) -> np.ndarray:
-    """Undo `_compress`."""
-    fields = [packed >> shift & 1023 for shift in (20, 10, 0)]
-    rest = np.array(
-        [(field & 511) / 511 / math.sqrt(2) * (-1 if field >> 9 else 1) for field in fields]
-    )
-    return np.insert(rest, packed >> 30, math.sqrt(max(1 - rest @ rest, 0)))

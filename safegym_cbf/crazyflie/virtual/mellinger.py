@@ -1,23 +1,23 @@
 """The controller of Mellinger and Kumar (2011), with the gains that the firmware ships."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
 from safegym_cbf.crazyflie.platform import (
     FULL_COMMAND,
     GRAVITY,
-    POSITION_GAINS,
-    VELOCITY_GAINS,
+    MELLINGER_GAINS,
     Setpoint,
+    feedback_gains,
 )
 
-DEFAULT_MASS, DEFAULT_MASS_THRUST = 0.029, 132000.0
+DEFAULT_PARAMETERS = MELLINGER_GAINS | {"ctrlMel.mass": 0.029}
 
 _INTEGRAL, _INTEGRAL_RANGE = 0.05, np.array([2.0, 2.0, 0.4])
 # These act in units of the motor command.
-_ATTITUDE = np.array([70000.0, 70000.0, 60000.0])
-_RATE = np.array([20000.0, 20000.0, 12000.0])
+_YAW_GAIN, _YAW_RATE_GAIN = 60000.0, 12000.0
 _ANGULAR_ACCELERATION = np.array([200.0, 200.0, 0.0])
 _LARGEST_MOMENT = 32000.0
 _MOTOR_SHARE = np.array([0.5, 0.5, 1.0])
@@ -26,10 +26,17 @@ _MOTOR_SHARE = np.array([0.5, 0.5, 1.0])
 class Mellinger:
     """Turns setpoints into four motor commands in [0, 1]."""
 
-    def __init__(self, mixing: np.ndarray, mass: float = DEFAULT_MASS) -> None:
-        self.mass, self.mass_thrust = mass, DEFAULT_MASS_THRUST
+    def __init__(self, mixing: np.ndarray) -> None:
+        self.configure(DEFAULT_PARAMETERS)
         self._mixing = mixing * _MOTOR_SHARE
         self._integral, self._last_rates = np.zeros(3), np.zeros(3)
+
+    def configure(self, parameters: Mapping[str, float]) -> None:
+        """Take the mass and the gains, by the firmware's names."""
+        self.mass, self.mass_thrust = parameters["ctrlMel.mass"], parameters["ctrlMel.massThrust"]
+        self._position_gains, self._velocity_gains = feedback_gains(parameters)
+        self._angle_gains = np.array([parameters["ctrlMel.kR_xy"]] * 2 + [_YAW_GAIN])
+        self._rate_gains = np.array([parameters["ctrlMel.kw_xy"]] * 2 + [_YAW_RATE_GAIN])
 
     def stop(self) -> np.ndarray:
         """Motors off, and the integral cleared."""
@@ -43,8 +50,8 @@ class Mellinger:
             np.maximum(self._integral + dt * error, -_INTEGRAL_RANGE), _INTEGRAL_RANGE
         )
         feedback = (
-            POSITION_GAINS * error
-            + VELOCITY_GAINS * (setpoint.velocity - estimate[3:])
+            self._position_gains * error
+            + self._velocity_gains * (setpoint.velocity - estimate[3:])
             + _INTEGRAL * self._integral
         )
         force = self.mass * setpoint.acceleration + feedback
@@ -69,8 +76,8 @@ class Mellinger:
         # The firmware leaves out the paper's factor of one half.
         error = (mismatch - mismatch.T)[(2, 0, 1), (1, 2, 0)]
         moment = (
-            -_ATTITUDE * error
-            - _RATE * rates
+            -self._angle_gains * error
+            - self._rate_gains * rates
             - _ANGULAR_ACCELERATION * (rates - self._last_rates) / dt
         )
         self._last_rates = rates

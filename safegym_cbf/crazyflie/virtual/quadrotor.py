@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from safegym_cbf.crazyflie.platform import Setpoint
+from safegym_cbf.crazyflie.platform import GRAVITY, Setpoint
 from safegym_cbf.crazyflie.virtual.airframe import Airframe
+from safegym_cbf.crazyflie.virtual.kalman import Kalman
 from safegym_cbf.crazyflie.virtual.mellinger import Mellinger
 
 TICK = 0.005  # s; the firmware's attitude loop runs at 500 Hz, ours at 200
@@ -13,8 +14,10 @@ TICK = 0.005  # s; the firmware's attitude loop runs at 500 Hz, ours at 200
 # A velocity error of 0.013 m/s is the median of a real flight in NanoBench (Ullah and Baca).
 _NOISE = np.repeat([0.001, 0.008], 3)
 _NOISE_TIME, _EDDY_TIME = 0.05, 0.15
+POSITIONING_NOISE, MOCAP_NOISE = 0.001, 0.0003  # m
 _FAN_SPEED, _FAN_WIDTH, _FAN_X, _FAN_HEIGHT, _TURBULENCE = 5.0, 0.55, 1.16, 0.7, 0.15
 _KEEP = np.exp(-TICK / np.repeat([_NOISE_TIME, _EDDY_TIME], [6, 3]))
+_WEIGHT = np.array([0.0, 0.0, GRAVITY])
 _RENEW = np.sqrt(1 - _KEEP**2)
 
 
@@ -35,14 +38,15 @@ def quantise(values: np.ndarray) -> np.ndarray:
 
 class Quadrotor:
     """Attributes:
-    estimate: position and velocity as the drone believes them.
+    kalman: the onboard estimator. Without one, the estimate is the truth with a little noise.
+    estimate, attitude: position and velocity, and the rotation, as the drone believes them.
     bias: an error added to the estimate, for faults.
     """
 
     def __init__(
-        self, mass: float, position: np.ndarray, fan: bool, rng: np.random.Generator
+        self, airframe: Airframe, fan: bool, rng: np.random.Generator, kalman: Kalman | None = None
     ) -> None:
-        self.airframe = Airframe(mass, position)
+        self.airframe, self.kalman = airframe, kalman
         self.controller = Mellinger(self.airframe.mixing)
         self._has_fan, self._rng = fan, rng
         self._random, self.bias = rng.standard_normal(9), np.zeros(6)
@@ -56,8 +60,8 @@ class Quadrotor:
 
     @property
     def yaw(self) -> float:
-        """The heading [rad]."""
-        return math.atan2(self.airframe.rotation[1, 0], self.airframe.rotation[0, 0])
+        """The believed heading [rad]."""
+        return math.atan2(self.attitude[1, 0], self.attitude[0, 0])
 
     def track(self, setpoint: Setpoint) -> None:
         """Fly one tick towards a full-state setpoint."""
@@ -69,15 +73,28 @@ class Quadrotor:
         self.motors = (
             controller.stop()
             if force is None
-            else controller.steer(force, yaw, body.rotation, body.rates, TICK)
+            else controller.steer(force, yaw, self.attitude, body.rates, TICK)
         )
         self._random = _KEEP * self._random + _RENEW * self._rng.standard_normal(9)
+        before = body.velocity
         body.step(
             self.motors,
             fan_wind(body.position, self._random[6:]) if self._has_fan else np.zeros(3),
             TICK,
         )
+        if self.kalman is not None:
+            felt, up = (body.velocity - before) / TICK + _WEIGHT, body.rotation[:, 2]
+            self.kalman.predict(felt if body.position[2] <= 0 else up * (felt @ up), TICK)
         self._sense()
 
+    def measure_position(self, noise: float) -> np.ndarray:
+        """The true position, with that much noise [m]."""
+        return self.airframe.position + noise * self._rng.standard_normal(3)
+
     def _sense(self) -> None:
-        self.estimate = self.state + _NOISE * self._random[:6] + self.bias
+        if self.kalman is None:
+            self.estimate = self.state + _NOISE * self._random[:6] + self.bias
+            self.attitude = self.airframe.rotation
+        else:
+            self.estimate = self.kalman.state + self.bias
+            self.attitude = self.kalman.misalignment @ self.airframe.rotation

@@ -47,7 +47,7 @@ class Supervisor:
         if wanted and self.bits & Status.CAN_BE_ARMED:
             self.enter("ready")
         elif not wanted and self.may_run_motors:
-            self.enter("locked" if self.state in _AIRBORNE else "checked")
+            self.enter("checked")
         return self.may_run_motors == wanted
 
     def recover(self) -> bool:

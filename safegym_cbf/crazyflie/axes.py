@@ -1,0 +1,101 @@
+"""Checking, as the drone lifts off, that it moves the way it believes that it tilts.
+
+A wrong heading, or mirrored or swapped axes, look right on the floor. So the drone sways in a small
+circle. Written as complex numbers x + iy, its position p should be the double integral P of the
+acceleration that its tilt gives. With a heading that is θ off, p − P is 2 sin(θ/2) times as large
+as P. A wind moves p too, but not at the sway's frequency.
+"""
+
+import math
+
+import numpy as np
+
+from safegym_cbf.crazyflie.platform import GRAVITY
+from safegym_cbf.crazyflie.telemetry import Sample
+
+CHECK_HEIGHT = 0.2  # m; from so low, a failed check leaves no time to drift
+_FREQUENCY, _STRENGTH, _DURATION = 8.0, 1.0, 1.6  # rad/s, m/s², s: two circles of 1.5 cm
+_RAMP = 0.15  # s; a sudden tilt would cost lift
+_LIFTED = 0.02  # m; on the floor, a tilt moves nothing
+_LONGEST_GAP = 0.05  # s between samples, beyond which P is not known
+_SHORTEST_FIT, _FIT_EVERY = 0.9, 0.05  # s
+_LARGEST_MISMATCH = 0.6  # of P: 35°
+_NOISE_SHARE = 2.0  # of the fit's scatter, which a mismatch must exceed too
+# A reversed axis runs away before a fit is long enough. No wind that we can fly in pushes so hard.
+_RUNAWAY, _RUNAWAY_WINDOW = 3.0, 0.3  # m/s², s
+_LARGEST_VERTICAL_SLIP = 0.1  # m; the accelerometer knows the climb, whatever the wind
+
+
+class AxesCheck:
+    """One take-off's check. `ground` is the height of the floor [m]."""
+
+    def __init__(self, ground: float) -> None:
+        self._ground, self._lifted_at, self._fitted_at = ground, math.inf, -math.inf
+        self._rows: list[tuple[float, complex, complex]] = []  # (t, p, P)
+        self._acceleration = self._velocity = 0j
+
+    def is_over(self, now: float) -> bool:
+        """Whether the sway has been flown."""
+        return now > self._lifted_at + _DURATION
+
+    def sway(self, now: float) -> np.ndarray:
+        """The acceleration to add to the take-off's [m/s²]."""
+        elapsed = now - self._lifted_at
+        if not 0 < elapsed < _DURATION:
+            return np.zeros(3)
+        size = _STRENGTH * min(elapsed / _RAMP, 1, (_DURATION - elapsed) / _RAMP)
+        return size * np.array([math.cos(_FREQUENCY * elapsed), math.sin(_FREQUENCY * elapsed), 0])
+
+    def has_failed(self, sample: Sample, vertical_slip: float) -> bool:
+        """Take the next sample, and the estimate's vertical slip in the last 0.3 s [m]."""
+        if self.is_over(sample.taken):
+            return False
+        if abs(vertical_slip) > _LARGEST_VERTICAL_SLIP:
+            return True
+        if sample.state[2] > self._ground + _LIFTED:
+            self._lifted_at = min(self._lifted_at, sample.taken)
+        if sample.taken < self._lifted_at:
+            return False
+        self._record(sample)
+        if sample.t < self._fitted_at + _FIT_EVERY:
+            return False
+        self._fitted_at, (times, seen, expected) = sample.t, np.array(self._rows).T
+        t = times.real - sample.t
+        return _runs_away(t, seen - expected) or _is_turned(t, seen - expected, expected)
+
+    def _record(self, sample: Sample) -> None:
+        position = complex(*sample.state[:2])
+        acceleration = GRAVITY * complex(*sample.up[:2])
+        if self._rows and (dt := sample.t - self._rows[-1][0]) < _LONGEST_GAP:
+            change = dt * (self._acceleration + acceleration) / 2
+            expected = self._rows[-1][2] + dt * (self._velocity + change / 2)
+            self._velocity += change
+        else:
+            self._rows, expected = [], position
+        self._rows.append((sample.t, position, expected))
+        self._acceleration = acceleration
+
+
+def _fit(terms: list[np.ndarray], values: np.ndarray) -> tuple[np.ndarray, float]:
+    """The least-squares coefficients, and the scatter about the fit."""
+    basis = np.array(terms, complex).T
+    coefficients = np.linalg.lstsq(basis, values)[0]
+    return coefficients, float(np.std(values - basis @ coefficients))
+
+
+def _runs_away(t: np.ndarray, unexplained: np.ndarray) -> bool:
+    if -t[0] < _RUNAWAY_WINDOW:
+        return False
+    recent = t[t >= -_RUNAWAY_WINDOW]
+    coefficients, scatter = _fit([recent**2 / 2, recent, recent**0], unexplained[-len(recent) :])
+    # An acceleration a bows the path by a T² / 8 in the window.
+    return bool(abs(coefficients[0]) > _RUNAWAY + _NOISE_SHARE * scatter * 8 / _RUNAWAY_WINDOW**2)
+
+
+def _is_turned(t: np.ndarray, unexplained: np.ndarray, expected: np.ndarray) -> bool:
+    if -t[0] < _SHORTEST_FIT:
+        return False
+    circle = np.exp(1j * _FREQUENCY * t)
+    terms = [circle, circle.conj(), t**3, t**2, t, t**0]
+    (mismatch, scatter), (sway, _) = _fit(terms, unexplained), _fit(terms, expected)
+    return bool(abs(mismatch[0]) > max(_LARGEST_MISMATCH * abs(sway[0]), _NOISE_SHARE * scatter))

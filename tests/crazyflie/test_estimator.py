@@ -1,0 +1,114 @@
+"""The emulated estimator against five flights of Bitcraze's firmware, and the refinement."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+from stepped import HARDER_DRAG
+
+from safegym_cbf import InvalidInputError, PIDTracker, SafetyFilter
+from safegym_cbf.crazyflie.platform import Setpoint, expand_quaternion
+from safegym_cbf.crazyflie.refinement import Refinement
+from safegym_cbf.crazyflie.virtual.airframe import Airframe
+from safegym_cbf.crazyflie.virtual.firmware import Firmware
+from safegym_cbf.crazyflie.virtual.quadrotor import TICK
+
+pytestmark = pytest.mark.filterwarnings("ignore::safegym_cbf.SafetyWarning")
+FACTOR = 1.5
+
+
+def fly_as_recorded(positioning, fan, seconds, lost_at=np.inf):
+    """Rows of (position error, velocity error, variance). Those flights had no refinement, and the
+    filter's usual settings."""
+    env = gym.make("CrazyflieSim-v0", fan=fan, drag=HARDER_DRAG, positioning=positioning)
+    plant, rows = env.unwrapped, []
+    plant._observed = lambda: plant._estimate
+    env = SafetyFilter(env, gains=2, max_disturbance=0.5)
+    agent, (observation, _) = PIDTracker(env), env.reset(seed=0)
+    for step in range(round(100 * seconds)):
+        if step >= 100 * lost_at:
+            plant._correct = lambda kalman: None
+        observation = env.step(agent.predict(observation)[0])[0]
+        error = (plant._drone.estimate - plant.true_state).reshape(2, 3)
+        rows.append([*np.linalg.norm(error, axis=1), plant._drone.kalman.variance[0]])
+    return np.array(rows).T
+
+
+def assert_near(ours, recorded):
+    assert np.abs(np.log(np.divide(ours, recorded))).max() < np.log(FACTOR), ours
+
+
+@pytest.mark.parametrize(
+    ("positioning", "fan", "seconds", "recorded"),
+    [
+        ("onboard", False, 15, (0.009, 0.03, 0.07)),
+        ("onboard", True, 30, (0.055, 0.04, 0.43)),
+        ("mocap-poses", True, 30, (0.097, 0.09, 0.59)),
+    ],
+)
+def test_it_errs_as_the_firmware_does(positioning, fan, seconds, recorded):
+    position, velocity, variance = fly_as_recorded(positioning, fan, seconds)
+    assert_near([position.max(), np.median(velocity), velocity.max()], recorded)
+    assert_near(np.median(variance), 7e-6)
+
+
+@pytest.mark.parametrize(("fan", "lost_at", "recorded"), [(False, 1, 0.96), (True, 5, 2.0)])
+def test_without_positions_it_drifts_as_the_firmware_does(fan, lost_at, recorded):
+    position, _, variance = fly_as_recorded("onboard", fan, lost_at + 3.4, lost_at)
+    assert_near(position.max(), recorded)
+    assert_near(variance[round(100 * lost_at) + np.array([19, 39, 69])], [3e-5, 9e-5, 3e-4])
+
+
+def test_the_drag_is_the_one_asked_for():
+    body = Airframe(0.038, np.array([0, 0, 5.0]), drag=HARDER_DRAG)
+    body.step(np.full(4, 0.038 * 9.81 / 0.48), np.array([2.0, 0, 0]), 1e-4)
+    assert 0.038 * body.velocity[0] / 1e-4 == pytest.approx(2 * HARDER_DRAG, rel=0.05)
+
+
+def test_a_drone_with_a_wrong_heading_moves_off_by_that_angle():
+    env = gym.make("CrazyflieSim-v0", fan=False, positioning="onboard", heading=1.0)
+    env.reset(seed=0)
+    for _ in range(30):
+        env.step([1, 0, 0])
+    assert np.arctan2(*env.unwrapped.true_state[[4, 3]]) == pytest.approx(1.0, abs=0.1)
+
+
+@pytest.mark.parametrize("settings", [{"positioning": "gps"}, {"drag": -1}, {"heading": 1}])
+def test_unusable_arguments_are_named(settings):
+    with pytest.raises(InvalidInputError, match=next(iter(settings))):
+        gym.make("CrazyflieSim-v0", **settings)
+
+
+def test_the_logged_attitude_is_the_believed_one():
+    firmware = Firmware(0.038, (0, 0), False, False, 0)
+    for turn in Rotation.from_quat(np.random.default_rng(0).normal(size=(20, 4))):
+        firmware.drone.attitude = turn.as_matrix()
+        logged = expand_quaternion(firmware.variables()["stateEstimateZ.quat"])
+        assert (Rotation.from_quat(logged) * turn.inv()).magnitude() < 0.005
+
+
+def test_disarming_in_flight_does_not_lock_and_ending_the_stream_keeps_thrust_unlocked():
+    firmware = Firmware(0.038, (0, 0), False, False, 0)
+    firmware.supervisor.arm(True)
+    firmware.obey(0)
+    firmware.release()
+    firmware.obey(55000)
+    for _ in range(round(0.3 / TICK)):
+        firmware.tick()
+    assert (firmware.supervisor.state, firmware.drone.state[2] > 0) == ("flying", True)
+    firmware.supervisor.arm(False)
+    firmware.obey(Setpoint(np.ones(3), np.zeros(3), np.zeros(3)))
+    firmware.tick()
+    assert (firmware.supervisor.state, firmware.drone.motors.any()) == ("checked", False)
+    assert firmware.supervisor.arm(True)
+
+
+def test_the_refinement_passes_a_manoeuvre_on_at_once_and_finds_a_steady_error():
+    refinement, t, errors = Refinement(7.5e-6), 0.0, []
+    for dt in np.random.default_rng(0).choice([0.01, 0.02], 300):
+        t += dt
+        position, velocity = np.full(3, 0.1 * np.sin(5 * t)), np.full(3, 0.5 * np.cos(5 * t))
+        refined = refinement.update(t, np.r_[position, velocity + [0.4, 0, 0]], position)
+        errors.append(refined[3:] - velocity)
+    assert np.abs(errors)[:, 1:].max() < 0.002
+    assert np.abs(errors)[40:].max() < 0.003

@@ -1,0 +1,238 @@
+"""The preflight, the guards and the pilot, on a clock that the tests drive."""
+
+import csv
+
+import numpy as np
+import pytest
+from plants import FIXTURES, hold
+from stepped import POSITIONINGS, ROOM, Rig, circle, clearance, lose_positions
+
+from safegym_cbf import FlightError, PIDTracker, SafetyFilter, SafetyWarning
+from safegym_cbf.agents import load_policy
+from safegym_cbf.evaluation import RecordLog, read_log, rollout
+
+pytestmark = pytest.mark.filterwarnings("ignore:No action within:safegym_cbf.SafetyWarning")
+GENTLE, FAST, HARD = 0.8, 1.5, 2.2  # m/s at touchdown; a fall from 0.7 m gives 3.7
+
+
+def drift(rig):
+    history = rig.history()
+    return np.linalg.norm(history[:, 1:3] - history[0, 1:3], axis=1).max()
+
+
+def assert_down(rig, impact):
+    truth = rig.truth()
+    assert (truth.motors_on, truth.state[2]) == (False, 0)
+    assert truth.impact_speed < impact
+    assert truth.supervisor in ("landed", "checked")
+
+
+@pytest.mark.parametrize(
+    ("positioning", "fault", "reason", "impact"),
+    [
+        ("onboard", ("telemetry",), "stale telemetry", GENTLE),
+        ("onboard", ("link", 1.3), "link lost", GENTLE),
+        ("onboard", ("uplink", 1.0), "link lost: our packets", GENTLE),
+        ("onboard", ("battery",), "low battery", GENTLE),
+        ("onboard", ("deck",), "deck fault", GENTLE),
+        ("onboard", ("shove",), "left the fence", GENTLE),
+        ("onboard", ("estimator",), "estimator diverged", HARD),
+        ("onboard", ("position",), "position lost", FAST),
+        ("mocap", ("position",), "position lost", FAST),
+        ("mocap", ("mocap_frozen",), "motion capture lost: the position is frozen", FAST),
+        ("mocap", ("mocap_nan",), "motion capture lost: the position is NaN", FAST),
+        ("mocap", ("congestion",), ("stale telemetry", "link lost"), GENTLE),
+        ("mocap", ("link", 1.3), "link lost", FAST),
+        ("mocap", ("estimator",), "estimator diverged", HARD),
+    ],
+)
+def test_a_fault_ends_in_a_landing(tmp_path, positioning, fault, reason, impact):
+    rig, log = Rig(positioning), tmp_path / "log.csv"
+    with RecordLog(rig.make(), log) as env:
+        observation, _ = env.reset()
+        hold(env, observation, 20)
+        rig.inject(*fault)
+        info = hold(env, observation, 500)
+    assert info["guard"].startswith(reason)
+    assert list(csv.DictReader(log.read_text().splitlines()))[-1]["event"] == info["guard"]
+    assert read_log(log).t[-1] == pytest.approx(info["t"])
+    assert_down(rig, impact)
+
+
+@pytest.mark.parametrize("positioning", POSITIONINGS)
+def test_the_harder_drone_stays_outside_and_close_in_the_fan(positioning):
+    distance, guard = circle(positioning, 0, 25)
+    assert (guard, len(distance)) == ("", 2500)
+    assert distance.min() > 0
+    assert distance.mean() < 0.15
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_without_positions_it_lands_within_the_room_of_the_checklist(seed):
+    when = np.random.default_rng(seed).uniform(0, 4)  # the fastest leg, and the fan's jet
+    landing = lose_positions(POSITIONINGS[seed % 3], seed, when)
+    assert "position" in landing["guard"]
+    assert landing["noticed"] < 0.6
+    assert landing["is_down"]
+    assert landing["drift"] < ROOM
+    assert landing["impact"] < FAST
+
+
+@pytest.mark.parametrize("positioning", ["onboard", "mocap"])
+def test_a_few_missing_positions_end_nothing(positioning):
+    rig = Rig(positioning)
+    with rig.make() as env:
+        observation, _ = env.reset()
+        for _ in range(5):
+            rig.inject("position", 0.12)
+            assert hold(env, observation, 30)["guard"] == ""
+
+
+def test_with_neither_positions_nor_telemetry_it_still_comes_down():
+    rig = Rig("mocap")
+    with rig.make() as env:
+        observation, _ = env.reset()
+        rig.inject("mocap_nan")
+        assert "position" in hold(env, observation, 100)["guard"]
+        rig.inject("telemetry")
+    assert_down(rig, HARD)
+
+
+@pytest.mark.parametrize("degrees", [50, 90, -90, 180])
+@pytest.mark.parametrize("positioning", ["onboard", "mocap"])
+def test_a_wrong_heading_is_noticed_at_lift_off(positioning, degrees):
+    rig = Rig(positioning, fan=True, heading=np.radians(degrees))
+    with pytest.raises(FlightError, match="wrong heading"):
+        rig.make().reset()
+    assert drift(rig) < 0.25
+    assert rig.history()[:, 3].max() < 0.25
+    assert_down(rig, FAST)
+
+
+@pytest.mark.parametrize(
+    "axes",
+    [(-1, 2, 3), (1, -2, 3), (1, 2, -3), (2, 1, 3), (2, -1, 3), (1, 3, 2)],
+    ids=str,
+)
+@pytest.mark.parametrize("positioning", ["mocap", "mocap-poses"])
+def test_wrong_axes_are_noticed_at_lift_off(positioning, axes):
+    rig = Rig(positioning, start=(1.4, 0.1))
+
+    def source():
+        pose = rig.source()
+        return np.r_[np.sign(axes) * pose[np.abs(axes) - 1], pose[3:]]
+
+    with pytest.raises(FlightError, match="wrong heading or axes"):
+        rig.make(mocap=source).reset()
+    assert drift(rig) < 0.35
+    assert rig.history()[:, 3].max() < 0.4
+    assert_down(rig, FAST)
+
+
+@pytest.mark.parametrize(
+    "drone",
+    [
+        {"heading": 0.3},
+        {"positioning": "mocap-poses", "heading": 2.0},
+        {"fan": True, "start": (1.4, 0.2)},
+        {"positioning": "mocap-poses", "fan": True, "start": (1.4, 0.0)},
+        {"positioning": "mocap", "latency": 0.02},
+    ],
+    ids=str,
+)
+def test_a_sound_take_off_passes_and_stays_clear(drone):
+    rig = Rig(**drone)
+    with rig.make() as env:
+        assert env.reset()[0][:3] == pytest.approx(rig.truth().state[:3], abs=0.03)
+    assert clearance(rig.history()).min() > 0.1
+    assert_down(rig, GENTLE)
+
+
+def test_a_tumble_is_answered_by_the_emergency_stop():
+    rig = Rig()
+    with rig.make() as env:
+        observation, _ = env.reset()
+        rig.inject("tumble")
+        assert hold(env, observation, 100)["guard"] == "tumble"
+        rig.sleep(0.03)
+        truth = rig.truth()
+    assert (truth.motors_on, truth.supervisor) == (False, "locked")
+    assert truth.state[2] > 0.5
+
+
+def test_a_stalled_policy_hovers_resumes_and_at_last_lands():
+    rig = Rig(fan=True)
+    with SafetyFilter(rig.make(longest_hover=2.5)) as env:
+        agent, (observation, _) = PIDTracker(env), env.reset()
+        for _ in range(190):  # into the fan's jet
+            observation, *_ = env.step(agent.predict(observation)[0])
+        rig.sleep(2.5)
+        assert rig.truth().state[2] > 0.5
+        observation, _, ended, _, info = env.step([-2.5, 0, 0])
+        assert (info["guard"], info["overridden"], ended) == ("policy stalled", True, False)
+        assert info["dt"] == pytest.approx(2.51)
+        info = env.step([0, 0, 0])[-1]
+        assert (info["dt"], info["overridden"]) == (pytest.approx(0.01), False)
+        rig.sleep(10)
+        _, _, ended, _, info = env.step([0, 0, 0])
+        assert (info["guard"], ended) == ("policy stalled for 2.5 s", True)
+        assert_down(rig, GENTLE)
+        assert clearance(rig.history()).min() > 0
+        assert env.reset()[0][2] == pytest.approx(0.7, abs=0.05)  # it takes off again
+
+
+@pytest.mark.parametrize("positioning", ["onboard", "mocap"])
+def test_pauses_of_the_whole_program_trip_no_guard(positioning):
+    rig = Rig(positioning)
+    with rig.make() as env:
+        observation, _ = env.reset()
+        for pause in (0.1, 0.3, 0.3, 0.4):
+            rig.freeze_program(pause)
+            assert hold(env, observation, 20)["guard"] == ""
+
+
+def test_a_policy_trained_in_simulation_flies_several_episodes_unchanged():
+    policy, rig = load_policy(FIXTURES / "checkpoint_v1.zip"), Rig(fan=True)
+    with SafetyFilter(rig.make(max_episode_steps=500)) as env:
+        episodes = [rollout(env, policy) for _ in range(2)]
+    assert clearance(rig.history()).min() > 0
+    assert_down(rig, GENTLE)
+    assert [len(episode.t) for episode in episodes] == [500, 500]
+    assert episodes[0].reward[200:].mean() > 0.45  # hovering on the start spot earns about 0.15
+
+
+@pytest.mark.parametrize(
+    ("spoil", "settings", "message"),
+    [
+        (lambda rig: rig.inject("position"), {}, "positioning system"),
+        (lambda rig: rig.inject("battery"), {}, "battery has 3.10 V"),
+        (lambda rig: rig.inject("deck"), {}, "faulty deck"),
+        (lambda rig: rig.firmware.drone.airframe.position.fill(0), {}, "keep-out sphere"),
+        (lambda rig: setattr(rig.firmware, "name", "Crazyflie 2.1 Brushless"), {}, "Brushless"),
+        (lambda rig: rig.firmware.parameters.update({"ctrlMel.kR_xy": 2e4}), {}, "kR_xy = 20000"),
+        (lambda rig: None, {"confirm": lambda summary: False}, "not confirmed"),
+        (lambda rig: None, {"mocap": lambda: None}, "body is not seen"),
+    ],
+)
+def test_preflight_refuses_without_spinning_a_motor(spoil, settings, message):
+    rig = Rig()
+    spoil(rig)
+    before = rig.truth().parameters
+    with pytest.raises(FlightError, match=message):
+        rig.make(**settings).reset()
+    assert rig.history()[:, 3].max() == 0
+    assert rig.truth().parameters == before
+
+
+def test_a_gain_that_is_a_little_off_is_flown_with_a_warning():
+    rig = Rig()
+    rig.firmware.parameters["ctrlMel.kd_xy"] = 0.3
+    with rig.make() as env, pytest.warns(SafetyWarning, match="kd_xy = 0.3, but we rely on 0.2"):
+        env.reset()
+
+
+def test_a_wrong_mass_is_caught_before_the_policy_flies():
+    rig = Rig(mass=0.029)
+    with pytest.raises(FlightError, match="check the mass"):
+        rig.make().reset()
+    assert_down(rig, GENTLE)
