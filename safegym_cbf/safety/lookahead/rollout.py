@@ -16,6 +16,8 @@ from safegym_cbf.safety.lookahead.scales import Scales
 
 # Noise moves a plan by a good part of its margin at every step, which must not void it.
 _VERIFIED_SHARE = 0.1
+# Of what is left of a broken barrier's depth. It only decides between plans that keep the others.
+_BROKEN_WEIGHT = 1e-4
 _COASTING_KNOTS = 2.0  # at the last knot's speed: more than a plant that counts as at rest has left
 # The horizon is the time to rest, stretched so that a wish may delay it, plus a spare time.
 _STRETCH = 1.4
@@ -87,6 +89,7 @@ def _judge_clearances(barriers: Clearances, plan: Plan, must_stay: bool) -> bool
         margin, now = plan.margins[row], max(plan.h[0, row], 0.0)
         # Where the input moves h at once, the plan's own retreat is no slack for a wish to use.
         least = plan.h[0, row] if barriers.degrees[row] == 1 else math.inf
+        worst = math.inf
         for k in range(1, count + 1):
             h, (before, after) = plan.h[k, row], dip_weights(plan, k, row)
             if before != 0.0:
@@ -94,8 +97,12 @@ def _judge_clearances(barriers: Clearances, plan: Plan, must_stay: bool) -> bool
             h = plan.clearances[k, row] = -math.inf if math.isnan(h) else h
             least = min(least, h)
             if h < margin:
-                safety = min(safety, h / min(margin, max(now, _VERIFIED_SHARE * margin)))
+                worst = min(worst, h / min(margin, max(now, _VERIFIED_SHARE * margin)))
                 is_clear &= h >= _VERIFIED_SHARE * min(margin, now)
+        if plan.units[row] > margin:
+            left = min(plan.clearances[count, row], 0.0) / plan.units[row]
+            worst = _BROKEN_WEIGHT * plan.stakes[row] * left
+        safety = min(safety, worst)
         plan.least_slack[row] = least - margin
         coasting = _COASTING_KNOTS * (plan.h[count, row] - plan.h[count - 1, row])
         is_clear &= not (must_stay and plan.h[count, row] + coasting < 0.0)
