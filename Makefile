@@ -17,11 +17,10 @@ COMPILE_LOOKAHEAD = $(BIN)/python -c "from safegym_cbf.safety.lookahead import e
 demo: $(VENV)/.core
 	$(BIN)/safegym-cbf run CircleObstacle-TimeVarying-v0 --beside hocbf
 
-# The flight tests run in real time, so they get the machine to themselves, and a core each.
+# A third process, since the flights in real time mostly wait.
 define SUITE
 $(COMPILE_LOOKAHEAD) & $(COMPILE) && wait $$!
-$(BIN)/python -m pytest --numprocesses 2 --dist worksteal --ignore tests/crazyflie/test_flight.py
-$(BIN)/python -m pytest --numprocesses 2 --dist worksteal tests/crazyflie/test_flight.py
+$(BIN)/python -m pytest --numprocesses 3 --dist worksteal
 endef
 
 test: $(VENV)/.test

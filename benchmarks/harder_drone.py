@@ -52,4 +52,5 @@ if __name__ == "__main__":
         sys.exit(__doc__)
     warnings.simplefilter("ignore", SafetyWarning)
     measure, count = globals()[sys.argv[1]], int(sys.argv[2]) if sys.argv[2:] else 20
-    sys.exit(not all([measure(positioning, count) for positioning in POSITIONINGS]))
+    passed = [measure(positioning, count) for positioning in POSITIONINGS]
+    sys.exit(not all(passed))

@@ -18,6 +18,8 @@ from safegym_cbf.crazyflie.route import Route, shifted, within_reach
 
 STALL_AFTER = 0.08  # s without an action, or without a state to base one on
 _PERIOD = 0.01
+_CATCHING_UP = 0.15  # s after a pause, by when a ping has gone out and come back
+_LONGEST_BLINDNESS = 1.0  # s; a program that is paused again and again must still see the guards
 _HOVER_MEMORY = 1.0  # s
 _BELOW_GROUND = 0.06  # m; aiming under the floor makes sure of touching it
 _NEAR_GROUND = 0.1  # m
@@ -57,7 +59,7 @@ class Pilot:
         self._mode: Literal["route", "policy", "drop", "sink", "stopped"] = "route"
         self._deadline, self._is_cruising, self._paused = math.inf, False, 0.0
         self._top: np.ndarray | None = None  # where it climbs to, once the axes are checked
-        self._blind_until, self._worked_at = -math.inf, self._clock.now()
+        self._worked_at = self._watched_at = self._blind_until = self._clock.now()
 
     def take_off(self, height: float) -> None:
         """Start the thread, lift off to check the axes, and then climb straight up."""
@@ -151,10 +153,11 @@ class Pilot:
         link = self._link
         # If this whole process was paused, as by the garbage collector, every report looks stale
         # until the other threads have caught up.
-        if dt > STALL_AFTER and now > self._blind_until + STALE_AFTER:
-            self._blind_until = now + STALE_AFTER
+        if dt > STALL_AFTER:
+            self._blind_until = min(now + _CATCHING_UP, self._watched_at + _LONGEST_BLINDNESS)
         if now < self._blind_until:
             return
+        self._watched_at = now
         if self.alarm is None and link.sample.state[2] > self._ground + _NEAR_GROUND:
             self._hover_command += min(dt / _HOVER_MEMORY, 1) * (
                 link.health.thrust - self._hover_command

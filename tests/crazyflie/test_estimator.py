@@ -108,7 +108,7 @@ def test_the_refinement_passes_a_manoeuvre_on_at_once_and_finds_a_steady_error()
     for dt in np.random.default_rng(0).choice([0.01, 0.02], 300):
         t += dt
         position, velocity = np.full(3, 0.1 * np.sin(5 * t)), np.full(3, 0.5 * np.cos(5 * t))
-        refined = refinement.update(t, np.r_[position, velocity + [0.4, 0, 0]], position)
+        refined = refinement.update(t, np.r_[position, velocity + np.r_[0.4, 0, 0]], position)
         errors.append(refined[3:] - velocity)
     assert np.abs(errors)[:, 1:].max() < 0.002
     assert np.abs(errors)[40:].max() < 0.003

@@ -4,7 +4,9 @@ import csv
 
 import numpy as np
 import pytest
+from gymnasium.utils.env_checker import check_env
 from plants import FIXTURES, hold
+from stable_baselines3.common.env_checker import check_env as check_sb3
 from stepped import POSITIONINGS, ROOM, Rig, circle, clearance, lose_positions
 
 from safegym_cbf import FlightError, PIDTracker, SafetyFilter, SafetyWarning
@@ -189,6 +191,25 @@ def test_pauses_of_the_whole_program_trip_no_guard(positioning):
         for pause in (0.1, 0.3, 0.3, 0.4):
             rig.freeze_program(pause)
             assert hold(env, observation, 20)["guard"] == ""
+
+
+def test_a_program_that_is_paused_all_the_time_still_sees_a_guard():
+    rig = Rig()
+    with rig.make() as env:
+        env.reset()
+        rig.inject("deck")
+        for _ in range(12):
+            rig.freeze_program(0.1)
+        assert env.step([0, 0, 0])[2]
+
+
+@pytest.mark.filterwarnings("ignore:.*(symmetric and normalized|different from the unwrapped)")
+def test_both_checkers_pass():
+    rig = Rig()
+    with SafetyFilter(rig.make()) as env:
+        check_env(env, skip_render_check=True)
+        check_sb3(env)
+    assert_down(rig, GENTLE)
 
 
 def test_a_policy_trained_in_simulation_flies_several_episodes_unchanged():
