@@ -15,6 +15,7 @@ from safegym_cbf.safety.method import Method
 from safegym_cbf.safety.workspace import Workspace
 
 Learned = Mapping[str, np.ndarray | tuple[np.ndarray, ...]]
+_FIRST_GAIN = 5  # its place in the context
 
 
 def _context(workspace: Workspace, method: Method) -> np.ndarray:
@@ -25,6 +26,12 @@ def _context(workspace: Workspace, method: Method) -> np.ndarray:
     ]
     gains = workspace.constraints.gains.ravel()
     return np.r_[parts, workspace.dt, gains, workspace.identifier.candidates()]
+
+
+def first_gain_of(model: SavedModel) -> float | None:
+    """The first class-K gain that a model's calibration was learned under [1/s], if it has one."""
+    context = np.ravel(model.state.get("context", ()))
+    return float(context[_FIRST_GAIN]) if context.size > _FIRST_GAIN else None
 
 
 def _stacked(name: str, arrays: np.ndarray | tuple[np.ndarray, ...]) -> np.ndarray:

@@ -8,9 +8,12 @@ from gymnasium.spaces import Box
 
 from safegym_cbf import checks
 from safegym_cbf.errors import InvalidInputError
+from safegym_cbf.learning.model_file import load_model
+from safegym_cbf.model.constraints import DEFAULT_GAIN
 from safegym_cbf.model.scene import Scene, checked_scenes
 from safegym_cbf.portable import Reader
 from safegym_cbf.safety import inputs
+from safegym_cbf.safety.calibration import first_gain_of
 from safegym_cbf.safety.certificate import Certificate
 from safegym_cbf.safety.certifier import Certifier
 from safegym_cbf.safety.method import Method, resolve_method, suggested_settings
@@ -54,6 +57,16 @@ def _core_arguments(plant: Plant, given: dict[str, Any]) -> dict[str, Any]:
     return core
 
 
+def _suggestions(
+    parts: Method, defaults: dict[str, Any], system: Any, model: Any
+) -> dict[str, Any]:
+    """The environment's settings. A model that was calibrated at the usual gains keeps those."""
+    settings = suggested_settings(parts, defaults)
+    if "gains" in settings and model and first_gain_of(load_model(model, system)) == DEFAULT_GAIN:
+        del settings["gains"]
+    return settings
+
+
 class Wiring:
     """A certifier, with the way to read its state, time and scenes from an environment.
 
@@ -83,7 +96,7 @@ class Wiring:
         core["barriers"] = common or core["barriers"]
         if not isinstance(method := given.get("method", "robust"), Method):
             parts = resolve_method(method, checks.positive("dt", core["dt"]))
-            given = suggested_settings(parts, defaults) | given
+            given = _suggestions(parts, defaults, core["system"], given.get("model")) | given
         self.certifier = Certifier(action_space=space, **core, **given)
         n_states = self.certifier.system.n_states
         shape = (defaults["system"].n_states,) if self.reads_info else plant.observation_space.shape

@@ -12,6 +12,7 @@ from safegym_cbf.crazyflie.refinement import Refinement
 from safegym_cbf.crazyflie.virtual.airframe import Airframe
 from safegym_cbf.crazyflie.virtual.firmware import Firmware
 from safegym_cbf.crazyflie.virtual.quadrotor import TICK
+from safegym_cbf.evaluation import rollout
 
 pytestmark = pytest.mark.filterwarnings("ignore::safegym_cbf.SafetyWarning")
 FACTOR = 1.5
@@ -101,6 +102,18 @@ def test_disarming_in_flight_does_not_lock_and_ending_the_stream_keeps_thrust_un
     firmware.tick()
     assert (firmware.supervisor.state, firmware.drone.motors.any()) == ("checked", False)
     assert firmware.supervisor.arm(True)
+
+
+def test_a_model_from_the_ideal_drone_opens_whole_on_an_estimate(tmp_path):
+    ideal = SafetyFilter(gym.make("CrazyflieSim-v0", max_episode_steps=200))
+    rollout(ideal, PIDTracker(ideal), 0)
+    ideal.certifier.save(tmp_path / "model")
+    harder = gym.make("CrazyflieSim-v0", positioning="onboard")
+    assert (
+        SafetyFilter(harder, model=tmp_path / "model").certifier.actuator
+        == ideal.certifier.actuator
+    )
+    assert SafetyFilter(harder).certifier.actuator != ideal.certifier.actuator
 
 
 def test_the_refinement_passes_a_manoeuvre_on_at_once_and_finds_a_steady_error():

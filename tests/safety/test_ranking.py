@@ -10,7 +10,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::safegym_cbf.SafetyWarning")
 FILTERS = [{}, {"method": "hocbf"}, {"lookahead": True}]
 
 
-def come_home(options, priority=0, noise=0.0):
+def come_home(options, priority=0, noise=0.0, start=(3, -1.8), steps=900):
     barriers = [Fence([-1, -1], [1, 1], priority=priority), SpeedLimit(0.5)]
     certifier = Certifier(DoubleIntegrator(2), barriers, box(10, 2), 0.01, **options)
     rng = np.random.default_rng(0)
@@ -18,7 +18,7 @@ def come_home(options, priority=0, noise=0.0):
     def step(x, u):
         return coast(x, u + rng.normal(0, noise, 2))
 
-    states, _ = loop(certifier, np.array([3, -1.8, 0, 0]), lambda x: [3, 0], 900, step)
+    states, _ = loop(certifier, np.r_[start, 0.0, 0.0], lambda x: [3, 0], steps, step)
     assert np.abs(states[-1, :2]).max() < 1.01
     return np.hypot(*states[:, 2:].T).max()
 
@@ -26,6 +26,10 @@ def come_home(options, priority=0, noise=0.0):
 @pytest.mark.parametrize("options", FILTERS)
 def test_a_barrier_that_holds_is_not_given_up_for_a_broken_one(options):
     assert 0.35 < come_home(options) < 0.5001
+
+
+def test_a_plan_keeps_a_curved_barrier_on_a_long_way_home():
+    assert come_home({"lookahead": True}, start=(-6, -3), steps=1700) < 0.5001
 
 
 def test_grazing_a_barrier_does_not_cost_it_its_rank():

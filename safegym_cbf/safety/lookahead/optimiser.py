@@ -23,9 +23,12 @@ from safegym_cbf.safety.lookahead.linearisation import (
 )
 from safegym_cbf.safety.lookahead.plan import CAPACITY, Plan, allocate_plan, copy_plan, horizon_of
 from safegym_cbf.safety.lookahead.rollout import roll_out
-from safegym_cbf.safety.lookahead.scales import Scales
+from safegym_cbf.safety.lookahead.scales import Scales, extent_of
 
 _TRIES, _BACKTRACK = 5, 0.35  # the line search ends at a sixtieth of Newton's step
+# Newton's step slides along a curved barrier as if it were flat. So while a plan is not verified,
+# its damping changes by this factor for each backtrack beyond the first, within these limits.
+_DAMPING_FACTOR, _LEAST_DAMPING, _MOST_DAMPING = 3.0, 1.0, 1e6
 _NOT_WORTH_TRYING = 1e-4  # a promised fall of the cost that rounding may outweigh
 
 
@@ -123,6 +126,7 @@ def _pull_back_input(opt: Optimiser, scales: Scales, plan: Plan, k: int, size: i
             opt.v_zz_b[a, j] = total
     for j in range(m):
         _, first, second = effort_terms(scales, j, plan.actions[k, j])
+        second += plan.damping[0] / extent_of(scales, j, True) ** 2
         box.gradient[j] = plan.steps[k] * first
         for b in range(size):
             opt.q_uz[j, b] = 0.0
@@ -193,6 +197,12 @@ def _sweep_back(opt: Optimiser, forecast: Forecast, barriers: Clearances, plan: 
     return promise / horizon
 
 
+@kernel
+def _adapt_damping(plan: Plan, backtracks: int) -> None:
+    damping = max(plan.damping[0], _LEAST_DAMPING) * _DAMPING_FACTOR ** (backtracks - 1.0)
+    plan.damping[0] = min(damping, _MOST_DAMPING) if damping > _LEAST_DAMPING else 0.0
+
+
 @routine
 def improve(
     opt: Optimiser, forecast: Forecast, barriers: Clearances, plan: Plan
@@ -202,10 +212,12 @@ def improve(
     A verified plan is never traded for one that is not.
     """
     opt.iterations[0] += 1
+    if plan.is_verified[0]:
+        plan.damping[0] = 0.0
     linearise_plan(opt.linear, forecast, barriers, plan)
     is_best = _sweep_back(opt, forecast, barriers, plan) < _NOT_WORTH_TRYING
     candidate, cost, share = opt.candidate, cost_of(forecast.scales, plan), 1.0
-    for _ in range(0 if is_best else _TRIES):
+    for backtracks in range(0 if is_best else _TRIES):
         copy_plan(plan, candidate)
         for k in range(plan.knots[0]):
             for j in range(opt.changes.shape[1]):
@@ -214,6 +226,8 @@ def improve(
         lowered = cost_of(forecast.scales, candidate)
         if cost - lowered >= 0.0 and candidate.is_verified[0] >= plan.is_verified[0]:
             copy_plan(candidate, plan)
+            _adapt_damping(plan, backtracks)
             return lowered, cost - lowered
         share *= _BACKTRACK
+    _adapt_damping(plan, 0 if is_best else _TRIES)
     return cost, 0.0

@@ -31,6 +31,7 @@ class Plan(NamedTuple):
     actions: Matrix  # ū (knot, input) [u]
     gains: Cube  # K (knot, input, state + input)
     age: Indices  # since the gains were computed (1) [steps]
+    damping: Vector  # Levenberg's, on the share of its range by which an input changes (1)
     is_blocking: Indices  # whether it changed the last wish (1)
     wanted_steps: Indices  # the horizon that the last rollout asks for (1) [steps]
     margins: Vector  # what the plan is to keep of each clearance (constraint) [h]
