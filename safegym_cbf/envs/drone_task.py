@@ -16,9 +16,9 @@ from safegym_cbf.model.shapes import Fence, Sphere
 
 CENTER = np.array([0.0, 0.0, 0.7])
 # For a filter that sees the onboard estimate. A push shows in that 0.1 s later than in the truth,
-# so the filter must be ready for three times its usual one [m/s²]. The stiffer gains [1/s] then
-# keep the stand-off small.
-ON_AN_ESTIMATE: dict[str, Any] = {"max_disturbance": 1.5, "gains": 3.0}
+# so the filter must be ready for over three times its usual one [m/s²]. The stiffer gains [1/s]
+# then keep the stand-off small.
+ON_AN_ESTIMATE: dict[str, Any] = {"max_disturbance": 1.7, "gains": 3.0}
 
 
 def drone_arena(obstacles: Sequence[Barrier] | None = None, fence: Fence | None = None) -> Arena:
