@@ -56,7 +56,7 @@ $(VENV)/.core: pyproject.toml constraints.txt | $(BIN)/python
 	touch $@
 
 $(VENV)/.test: $(VENV)/.core
-	$(INSTALL) --editable ".[rl,sim,crazyflie,dev]"
+	$(INSTALL) --editable ".[rl,sim,crazyflie,mujoco,dev]"
 	touch $@
 
 # Pins what is in the environment now; run it with every extra installed.

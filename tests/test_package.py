@@ -16,6 +16,7 @@ LAYERS = [
     "estimation",
     "safety",
     "logs",
+    "mujoco",
     "crazyflie",
     "envs",
     "wrappers",
@@ -67,6 +68,7 @@ for _ in range(400):
     env.step([1, 0, 0])
 assert env.certifier.training_seconds > 0
 assert state() == before
-assert not {"cflib", "torch", "stable_baselines3", "rotorpy", "matplotlib"} & set(sys.modules)
+extras = {"cflib", "mujoco", "torch", "stable_baselines3", "rotorpy", "matplotlib"}
+assert not extras & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True)

@@ -1,12 +1,14 @@
 """The ground rules for compiled code: kernels allocate nothing, and Python owns their state."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import numba
 from llvmlite import ir
 from numba import types
 from numba.core import codegen, compiler, compiler_machinery, lowering, typed_passes
+from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
 from safegym_cbf.compiled.machine_code import cache_for_kernel, require_compiler
@@ -16,6 +18,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 _INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_C_FUNCTIONS: list[Any] = []  # their machine code lives as long as they do
 
 
 def _never_negative(signature: Any) -> Any:
@@ -64,7 +67,7 @@ class _CompactLowering(typed_passes.BaseNativeLowering):
     lowering_class = _CompactLower
 
     def run_pass(self, state: Any) -> bool:
-        if state.flags.no_cpython_wrapper:
+        if state.flags.no_cpython_wrapper and state.flags.no_cfunc_wrapper:
             state.library = _DeferredLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
         return bool(super().run_pass(state))
 
@@ -125,24 +128,50 @@ def entry_point(function: Callable[..., Any], *argument_types: Any) -> Callable[
     return dispatcher
 
 
+def c_entry_point(function: Callable[..., None]) -> int:
+    """The same for a function that compiled code calls, by the address that this returns.
+
+    Its first argument points to a packed state. The others are annotated as int or float, or else
+    point to doubles.
+    """
+    require_compiler()
+    scalars = {int: types.int64, float: types.float64}
+    _, *others, _ = function.__annotations__.values()
+    arguments = (scalars.get(kind, types.CPointer(types.float64)) for kind in others)
+    signature = (types.CPointer(types.int64), *arguments), types.void
+    compiled: Any = CFunc(function, signature, {}, dict(_OPTIONS), _CompactPipeline)
+    compiled._cache = cache_for_kernel(function)
+    compiled.compile()
+    _C_FUNCTIONS.append(compiled)
+    return int(compiled.address)
+
+
 def input_array(dimensions: int) -> Any:
     """The Numba type of a C-ordered float64 argument that is only read."""
     return types.Array(types.float64, dimensions, "C", readonly=True)
+
+
+def _emit_call(context: Any, builder: Any, signature: Any, values: Any, result: Any) -> Any:
+    passed = []
+    for index, kind in enumerate(signature.args[1]):
+        value = builder.extract_value(values[1], index)
+        is_array = isinstance(kind, types.Array)
+        passed.append(context.make_array(kind)(context, builder, value).data if is_array else value)
+    function_type = ir.FunctionType(result, [value.type for value in passed])
+    return builder.call(builder.inttoptr(values[0], function_type.as_pointer()), passed)
 
 
 @intrinsic
 def call(context: Any, address: Any, arguments: Any) -> Any:
     """Call the C function at `address`, passing each array as a pointer to its data."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        passed = []
-        for index, kind in enumerate(arguments):
-            value = builder.extract_value(values[1], index)
-            is_array = isinstance(kind, types.Array)
-            passed.append(
-                context.make_array(kind)(context, builder, value).data if is_array else value
-            )
-        function_type = ir.FunctionType(ir.VoidType(), [value.type for value in passed])
-        builder.call(builder.inttoptr(values[0], function_type.as_pointer()), passed)
+    def generate(*code: Any) -> None:
+        partial(_emit_call, result=ir.VoidType())(*code)
 
     return types.void(address, arguments), generate
+
+
+@intrinsic
+def call_for_real(context: Any, address: Any, arguments: Any) -> Any:
+    """Like `call`, for a function that returns a double."""
+    return types.float64(address, arguments), partial(_emit_call, result=ir.DoubleType())

@@ -86,6 +86,8 @@ def cache_for_kernel(function: Callable[..., Any]) -> caching.NullCache:
     file = Path(function.__code__.co_filename)
     try:
         source = file.read_bytes()
+        if file.parent.name == "mujoco":  # its kernels are outside the digest, like its extra
+            source += b"".join(path.read_bytes() for path in sorted(file.parent.glob("*.py")))
     except OSError:  # nothing would show that it was edited
         return caching.NullCache()
     closure = serialize.dumps([cell.cell_contents for cell in function.__closure__ or ()])

@@ -82,13 +82,28 @@ def _read_field(context: Any, builder: Any, reference: _Reference, pointer: Any,
         return builder.gep(pointer, [_WORD(offset)])
     if not isinstance(kind, types.Array):
         return builder.bitcast(word(0), context.get_value_type(kind))
-    array = context.make_array(kind)(context, builder)
-    shape, strides = [word(1 + axis) for axis in range(kind.ndim)], [_WORD(8)]
+    data = builder.inttoptr(word(0), context.get_value_type(kind.dtype).as_pointer())
+    return _array_on(context, builder, kind, data, [word(1 + axis) for axis in range(kind.ndim)])
+
+
+def _array_on(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:
+    array, strides = context.make_array(kind)(context, builder), [_WORD(8)]
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
-    data = builder.inttoptr(word(0), array.data.type)
     context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=8, meminfo=None)
     return array._getvalue()
+
+
+@intrinsic
+def array_at(context: Any, pointer: Any, shape: Any) -> Any:
+    """The doubles at a pointer, as an array. Numba's `carray` needs its runtime."""
+    kind = types.Array(types.float64, shape.count, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lengths = [builder.extract_value(arguments[1], axis) for axis in range(kind.ndim)]
+        return _array_on(context, builder, kind, arguments[0], lengths)
+
+    return kind(pointer, shape), generate
 
 
 def pack(state: tuple[Any, ...]) -> np.ndarray:
@@ -108,11 +123,16 @@ def pack(state: tuple[Any, ...]) -> np.ndarray:
 
 
 def unpacker(state_class: type) -> Any:
-    """The compiled function that reads the result of `pack` as a `state_class`."""
+    """The compiled function that reads the result of `pack` as a `state_class`.
+
+    It takes those words, or a pointer to them.
+    """
 
     @intrinsic
     def unpack(context: Any, words: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            if isinstance(words, types.CPointer):
+                return arguments[0]
             return context.make_array(words)(context, builder, arguments[0]).data
 
         return _reference(state_class)(words), generate

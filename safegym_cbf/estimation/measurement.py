@@ -1,11 +1,11 @@
-"""What one step of the plant says about the model, by the midpoint rule."""
+"""What one step of the plant says about the model, by the midpoint rule or by a replay."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from safegym_cbf.compiled.jit import kernel
+from safegym_cbf.compiled.jit import call, kernel
 from safegym_cbf.compiled.packing import Vector
 from safegym_cbf.model.dynamics import Dynamics, evaluate_dynamics, input_effect
 
@@ -38,8 +38,14 @@ def measure(
     for i in range(x.size):
         step.midpoint[i] = 0.5 * (x[i] + x_next[i])
     evaluate_dynamics(dynamics, step.midpoint)
+    simulator, replayed = dynamics.simulator, step.residual
+    if simulator.context:
+        call(simulator.replay, (simulator.context, x, acting, dt, replayed))
     for i in range(x.size):
-        step.response[i] = (x_next[i] - x[i]) / dt - dynamics.drift[i]
+        if simulator.context:  # f is then all that it did beyond g a, stops and contacts included
+            step.response[i] = (x_next[i] - replayed[i]) / dt + input_effect(dynamics, i, acting)
+        else:
+            step.response[i] = (x_next[i] - x[i]) / dt - dynamics.drift[i]
         step.residual[i] = step.response[i] - input_effect(dynamics, i, acting)
         drive = input_effect(dynamics, i, command)
         step.drive[i] = drive if math.isfinite(drive) else 0.0

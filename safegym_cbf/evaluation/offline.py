@@ -44,6 +44,11 @@ def fit(
     saved is then fitted on all of it.
     """
     system, width = system or DoubleIntegrator(3), checks.count("width", width)
+    if not isinstance(system, ControlAffine):
+        raise InvalidInputError(
+            f"fit needs a ControlAffine model, not {system!r}. A filter on a simulator learns as "
+            "it runs: keep that with certifier.save."
+        )
     paths = [logs] if isinstance(logs, str | os.PathLike) else list(logs)
     if any(Path(path).resolve() == Path(output).resolve() for path in paths):
         raise InvalidInputError(f"The model would overwrite the log {output}; choose another name.")

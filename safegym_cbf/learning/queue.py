@@ -7,6 +7,7 @@ import numpy as np
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 from safegym_cbf.model.dynamics import Model
+from safegym_cbf.model.systems import ControlAffine
 
 
 class Transitions(NamedTuple):
@@ -21,7 +22,7 @@ class Transitions(NamedTuple):
 
     @classmethod
     def measure(
-        cls, system: Model, x: np.ndarray, u: np.ndarray, x_next: np.ndarray, dt: np.ndarray
+        cls, system: ControlAffine, x: np.ndarray, u: np.ndarray, x_next: np.ndarray, dt: np.ndarray
     ) -> "Transitions":
         """Find the residuals of steps by the midpoint rule."""
         midpoint = (x + x_next) / 2

@@ -11,8 +11,8 @@ import sympy
 
 from safegym_cbf import checks
 from safegym_cbf.errors import InvalidInputError
+from safegym_cbf.model.simulator import System
 from safegym_cbf.model.symbolic import TIME, parameter_symbol, state_symbols
-from safegym_cbf.model.systems import ControlAffine
 from safegym_cbf.model.tracing.captured import Captured
 
 Gains = float | Sequence[float] | None
@@ -73,7 +73,7 @@ class Barrier:
                     "other than 't' that h can take as an argument."
                 )
 
-    def expressions(self, system: ControlAffine) -> list[sympy.Expr]:
+    def expressions(self, system: System) -> list[sympy.Expr]:
         """h in terms of the state, the time and `parameter_symbol`s."""
         self._check_dimensions(system)
         x = state_symbols(system.n_states)
@@ -105,7 +105,7 @@ class Barrier:
         """The parameters' rates, if it moves as a whole."""
         return {key: velocity for key in self._places if key in self.parameters}
 
-    def form(self, system: ControlAffine) -> tuple[Any, ...]:
+    def form(self, system: System) -> tuple[Any, ...]:
         """What is the same for two barriers exactly if they differ only in their parameters."""
         shapes = tuple((key, value.shape) for key, value in self.parameters.items())
         return tuple(self.expressions(system)), shapes, self.gains, self.name, self.priority
@@ -114,7 +114,7 @@ class Barrier:
         """Whether h is known to need no splitting, and to be defined everywhere."""
         return self._is_plain
 
-    def _check_dimensions(self, system: ControlAffine) -> None:
+    def _check_dimensions(self, system: System) -> None:
         """Refuse a system that this barrier was not meant for."""
 
     def __repr__(self) -> str:

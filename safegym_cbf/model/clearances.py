@@ -7,10 +7,12 @@ import numpy as np
 
 from safegym_cbf.compiled.cache import c_function
 from safegym_cbf.compiled.jit import call, kernel, routine
-from safegym_cbf.compiled.packing import Indices, Matrix, Vector
+from safegym_cbf.compiled.packing import IndexTable, Indices, Matrix, Vector
 from safegym_cbf.model.barrier_code import clearances_source
 from safegym_cbf.model.constraints import ABSENT_KIND, ConstraintSet, Parameters
+from safegym_cbf.model.dynamics import Native
 from safegym_cbf.model.stepping import DIFFERENCE
+from safegym_cbf.model.symbolic import states_in
 
 # A parameter's acceleration is fitted to 25 steps, and says nothing of what comes much later.
 _ACCELERATING_STEPS = 25
@@ -26,6 +28,10 @@ class Clearances(NamedTuple):
     is_tracked: Indices  # whether its parameters move (constraint)
     is_timed: Indices  # whether h has the time in it (constraint)
     watched: Indices  # the states that some h depends on
+    reads: IndexTable  # whether one h does (constraint, state)
+    extend: Native  # a simulator's function for the quantities that h reads, or zeros
+    spans: IndexTable  # the first of those, and the one after the last (constraint, 2)
+    variables: Vector  # the state that was evaluated last, and then those quantities
     parameters: Parameters
     nudged_state: Vector  # (state) [x]
     nudged_h: Vector  # (constraint) [h]
@@ -33,8 +39,10 @@ class Clearances(NamedTuple):
 
 def allocate_clearances(constraints: ConstraintSet, dt: float) -> Clearances:
     """Compile the barriers. `parameters` is shared."""
-    n = constraints.system.n_states
-    source = clearances_source(n, constraints.expressions, constraints.n_parameters)
+    n, size, reads = constraints.system.n_states, constraints.n_variables, constraints.reads()
+    source = clearances_source(size, constraints.expressions, constraints.n_parameters)
+    quantities = [[i for i in states_in(h) if i >= n] for h in constraints.expressions]
+    spans = np.array([(own[0], own[-1] + 1) if own else (0, 0) for own in quantities], np.int64)
     return Clearances(
         address=c_function(source).address,
         accelerating=_ACCELERATING_STEPS * dt,
@@ -42,7 +50,11 @@ def allocate_clearances(constraints: ConstraintSet, dt: float) -> Clearances:
         degrees=constraints.degrees,
         is_tracked=constraints.is_tracked,
         is_timed=constraints.is_timed.astype(np.int64),
-        watched=np.array(constraints.watched_states(), np.int64),
+        watched=np.flatnonzero(reads.any(axis=0)),
+        reads=reads.astype(np.int64),
+        extend=constraints.system.native_simulator().extend,
+        spans=spans[constraints.row_kinds],
+        variables=np.full(size, np.nan),
         parameters=constraints.parameters,
         nudged_state=np.zeros(n),
         nudged_h=np.zeros(len(constraints.kinds)),
@@ -51,18 +63,33 @@ def allocate_clearances(constraints: ConstraintSet, dt: float) -> Clearances:
 
 @kernel
 def _evaluate_rows(
-    barriers: Clearances, first: int, count: int, x: Vector, t: float, ahead: float, h: Vector
+    barriers: Clearances,
+    first: int,
+    count: int,
+    x: Vector,
+    t: float,
+    ahead: float,
+    h: Vector,
+    is_nudged: int,
 ) -> None:
+    """One row, or all."""
+    extend, read = barriers.extend, x
+    if extend.address:
+        span = barriers.nudged_state.size, barriers.variables.size
+        if count == 1:
+            span = barriers.spans[first, 0], barriers.spans[first, 1]
+        read = barriers.variables
+        call(extend.address, (extend.context, x, span[0], span[1], is_nudged, read))
     moving, accelerating = barriers.parameters, min(ahead, barriers.accelerating)
     motion = (moving.values[first], moving.rates[first], moving.accelerations[first])
-    when = (x, t, ahead, accelerating * (ahead - 0.5 * accelerating), h)
+    when = (read, t, ahead, accelerating * (ahead - 0.5 * accelerating), h)
     call(barriers.address, (count, barriers.kinds[first:]) + motion + when)  # noqa: RUF005
 
 
 @routine
 def evaluate_clearances(barriers: Clearances, x: Vector, t: float, ahead: float, h: Vector) -> None:
     """Fill `h`, with time and parameters taken `ahead` seconds after `t`."""
-    _evaluate_rows(barriers, 0, barriers.kinds.size, x, t, ahead, h)
+    _evaluate_rows(barriers, 0, barriers.kinds.size, x, t, ahead, h, 0)
 
 
 @kernel
@@ -84,21 +111,23 @@ def differentiate_clearances(
 ) -> None:
     """Fill the watched columns of ∂h/∂x by forward differences; zero where h is undefined."""
     state = barriers.nudged_state
-    for i in barriers.watched:
+    for i in range(state.size):
         state[i] = x[i]
+    if barriers.extend.address:  # the nudged quantities are taken from here
+        evaluate_clearances(barriers, state, t, ahead, barriers.nudged_h)
     for i in barriers.watched:
         state[i] += DIFFERENCE * (abs(x[i]) + scale[i])
-        evaluate_clearances(barriers, state, t, ahead, barriers.nudged_h)
+        _evaluate_rows(barriers, 0, h.size, state, t, ahead, barriers.nudged_h, 1)
         per_nudge, state[i] = 1.0 / (state[i] - x[i]), x[i]
         for row in range(h.size):
             slope = (barriers.nudged_h[row] - h[row]) * per_nudge
-            slopes[row, i] = slope if math.isfinite(slope) else 0.0
+            slopes[row, i] = slope if math.isfinite(slope) and barriers.reads[row, i] else 0.0
 
 
-@kernel
+@routine
 def clearance_at(barriers: Clearances, row: int, x: Vector, t: float, ahead: float) -> float:
     """One constraint's h."""
-    _evaluate_rows(barriers, row, 1, x, t, ahead, barriers.nudged_h)
+    _evaluate_rows(barriers, row, 1, x, t, ahead, barriers.nudged_h, 0)
     return barriers.nudged_h[0]
 
 
@@ -107,18 +136,19 @@ def sensitivity(
     barriers: Clearances, row: int, x: Vector, t: float, ahead: float, radius: Vector, share: float
 ) -> float:
     """√Σᵢ (the larger change of one h when state i moves by ±share · radiusᵢ)² [h]."""
-    state, h, total = barriers.nudged_state, barriers.nudged_h, 0.0
-    for i in barriers.watched:
+    state, total = barriers.nudged_state, 0.0
+    for i in range(state.size):
         state[i] = x[i]
-    _evaluate_rows(barriers, row, 1, state, t, ahead, h)
-    centre = h[0]
+    centre = clearance_at(barriers, row, state, t, ahead)
     for i in barriers.watched:
+        if not barriers.reads[row, i]:
+            continue
         change = 0.0
         for sign in (-share, share):
             state[i] = x[i] + sign * radius[i]
-            _evaluate_rows(barriers, row, 1, state, t, ahead, h)
-            if abs(h[0] - centre) > change:
-                change = abs(h[0] - centre)
+            moved = abs(clearance_at(barriers, row, state, t, ahead) - centre)
+            if moved > change:
+                change = moved
         state[i] = x[i]
         total += change**2
     return math.sqrt(total)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -16,8 +16,8 @@ from safegym_cbf.model.barriers import Barrier, Gains, checked_gains
 from safegym_cbf.model.degree import Step, without_rounding
 from safegym_cbf.model.rows import Row, rows_of
 from safegym_cbf.model.scene import Scene
-from safegym_cbf.model.symbolic import KINKS, TIME, indices_of, symbols_of
-from safegym_cbf.model.systems import ControlAffine
+from safegym_cbf.model.simulator import System
+from safegym_cbf.model.symbolic import KINKS, TIME, states_in
 
 DEFAULT_GAIN = 2.0
 ABSENT_KIND = -1
@@ -57,22 +57,29 @@ class ConstraintSet:
     """Derives and checks the constraints of `barriers` and `scenes` on `system`.
 
     Attributes:
+        given: the system as the user gave it.
+        system: the `Model` that compiled code runs.
+        n_variables: how many symbols x0, x1, … the expressions may hold.
         slots: the barriers, then each scene's shape as often as it has room.
         owners: each constraint's place in `slots`.
         kinds, is_tracked, parameters: of the plant that was loaded last, and shared.
     """
 
+    system: Any
+    given: Any
+
     def __init__(
         self,
-        system: ControlAffine,
+        system: System,
         barriers: Sequence[Barrier],
         gains: Gains,
         step: Step,
         scenes: Sequence[Scene] = (),
     ) -> None:
-        self.system = without_rounding(system, step)
+        self.given = system
         self.barriers, self.scenes = _checked_barriers(barriers, bool(scenes)), tuple(scenes)
         self.slots = (*self.barriers, *(s.shape for s in scenes for _ in range(s.most)))
+        self._prepare(step)
         derived = {barrier: self._derive(barrier, step) for barrier in dict.fromkeys(self.slots)}
         self.rows = [row for barrier in self.slots for row in derived[barrier]]
         self.owners = np.repeat(range(len(self.slots)), [len(derived[b]) for b in self.slots])
@@ -95,13 +102,20 @@ class ConstraintSet:
             own = self.slots[owner].flat_parameters()
             values[: own.size] = own
 
+    def _prepare(self, step: Step) -> None:
+        self.system, self.n_variables = without_rounding(self.given, step), self.given.n_states
+
+    def _rows_of(self, barrier: Barrier, step: Step) -> list[tuple[sympy.Expr, tuple[Row, ...]]]:
+        written = barrier.expressions(self.system)
+        return [(h, rows_of(self.system, h, step, barrier.is_plain())) for h in written]
+
     def _derive(self, barrier: Barrier, step: Step) -> list[Row]:
         rows: list[Row] = []
-        for h in barrier.expressions(self.system):
-            if not (own := rows_of(self.system, h, step, barrier.is_plain())):
+        for h, own in self._rows_of(barrier, step):
+            if not own:
                 raise InvalidInputError(
                     f"No input affects barriers[{self.slots.index(barrier)}], {barrier!r} with "
-                    f"h = {h}, so no filter can enforce it. Check h, and f and g of {self.system}."
+                    f"h = {h}, so no filter can enforce it. Check h, and the model {self.given}."
                 )
             rows += own
         return rows
@@ -132,13 +146,22 @@ class ConstraintSet:
         """The clearances of one slot."""
         return tuple(self.rows[row].clearance for row in np.flatnonzero(self.owners == owner))
 
-    def watched_states(self) -> list[int]:
-        """The states that some h depends on."""
-        return [indices_of(x)[0] for x in symbols_of(sympy.Tuple(*self.expressions), "x")]
+    def as_given(self) -> tuple[sympy.Expr, ...]:
+        """Every h, in the numbering of the user's states."""
+        return self.expressions
+
+    def variables_at(self, x: np.ndarray) -> np.ndarray:
+        """What the expressions read, at one of the user's states."""
+        return x
+
+    def reads(self) -> np.ndarray:
+        """Whether h depends on a state (constraint, state)."""
+        kinds = [np.isin(range(self.n_variables), states_in(h)) for h in self.expressions]
+        return np.array(kinds)[self.row_kinds]
 
     def relevant_states(self) -> np.ndarray:
         """For each state, whether some h depends on it, now or later through f and g."""
-        found = np.isin(np.arange(self.system.n_states), self.watched_states())
+        found = self.reads().any(axis=0)
         dependencies = self.system.dependencies()
         for _ in range(self.system.n_states):
             found = found | dependencies[found].any(axis=0)
@@ -157,7 +180,7 @@ class ConstraintSet:
         """Compile a program, if any, and make its arrays. `parameters` is shared."""
         count, shown = len(self.kinds), tuple(row.shown for row in self._kinds)
         source = (
-            clearances_source(self.system.n_states, shown, self.n_parameters)
+            clearances_source(self.n_variables, shown, self.n_parameters)
             if shown != self.expressions
             else ""
         )

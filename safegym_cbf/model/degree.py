@@ -16,7 +16,7 @@ import sympy
 from safegym_cbf.model.calculus import real_form, slope
 from safegym_cbf.model.chain import explicit_time_derivative, gradient_of
 from safegym_cbf.model.numeric import evaluate, free_symbols, sample_points
-from safegym_cbf.model.symbolic import KINKS, state_symbols
+from safegym_cbf.model.symbolic import KINKS, state_symbols, states_in
 from safegym_cbf.model.systems import ControlAffine
 
 _NEGLIGIBLE = 0.01  # of the later orders' effect, at nine sampled states in ten
@@ -104,6 +104,12 @@ def relative_degree(system: ControlAffine, h: sympy.Expr, step: Step) -> Degree 
             break
         h = (sympy.Matrix([gradient]) * drift)[0] + explicit_time_derivative(h)
     return found
+
+
+def known_degree(degrees: tuple[int, ...], h: sympy.Expr) -> Degree | None:
+    """The least degree among the variables in `h`; a variable's is zero if no input moves it."""
+    least = min(filter(None, (degrees[i] for i in states_in(h))), default=0)
+    return Degree(least, least, False) if least else None
 
 
 @cache

@@ -1,6 +1,6 @@
 """What compiled code needs of a nominal model, wherever its equations come from."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,6 +15,25 @@ class Native(NamedTuple):
     context: int  # for a simulator, a pointer to its model and data
 
 
+class Simulated(NamedTuple):
+    """The C functions of a model that takes its own steps. Each takes `context` first.
+
+    `errors` stands for the three arrays of `input_error`. With no parts, a step is the simulator's
+    own; with some, it may be a cheaper one.
+    """
+
+    context: int  # zero for a model that has equations instead
+    replay: int  # (x, u, dt, end): the simulator's own step
+    advance: int  # (x, u, push, *errors, dt, parts, end)
+    linearise: int  # (x, u, push, *errors, dt, parts, sizes, by_state, its width, by_input)
+    # (x, first, last, is_nudged, variables): copy x, and fill that span of the quantities after it.
+    # A nudged x is very near the last one that was not.
+    extend: Native
+
+
+NO_SIMULATOR = Simulated(0, 0, 0, 0, Native(0, 0))
+
+
 class Model(Protocol):
     """The model ẋ = f(x) + g(x) u. Its C functions must stay valid for as long as it lives."""
 
@@ -25,9 +44,6 @@ class Model(Protocol):
     @property
     def equations(self) -> str:
         """Text that is the same for two models exactly if a residual of one fits the other."""
-
-    def rate(self, x: Any, u: Any) -> np.ndarray:
-        """f(x) + g(x) u; leading axes are a batch."""
 
     def dependencies(self) -> np.ndarray:
         """True at (i, j) unless row i of f and g is known not to depend on state j."""
@@ -41,6 +57,9 @@ class Model(Protocol):
         `end` may be `x` itself.
         """
 
+    def native_simulator(self) -> Simulated:
+        """What takes the place of that step, if anything."""
+
 
 class Dynamics(NamedTuple):
     """f and g at the state that was evaluated last."""
@@ -48,12 +67,13 @@ class Dynamics(NamedTuple):
     rates: Native
     drift: Vector  # f (state) [x/s]
     input_matrix: Matrix  # g (state, input) [x/s per u]
+    simulator: Simulated
 
 
 def allocate_dynamics(model: Model) -> Dynamics:
     """Compile f and g, and make room for them."""
     n, m = model.n_states, model.n_inputs
-    return Dynamics(model.native_rates(), np.zeros(n), np.zeros((n, m)))
+    return Dynamics(model.native_rates(), np.zeros(n), np.zeros((n, m)), model.native_simulator())
 
 
 @kernel

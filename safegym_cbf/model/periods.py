@@ -9,8 +9,8 @@ from sympy.functions.elementary.trigonometric import TrigonometricFunction
 
 from safegym_cbf.model.calculus import real_form, slope
 from safegym_cbf.model.numeric import agree
+from safegym_cbf.model.simulator import Simulator, System
 from safegym_cbf.model.symbolic import Floor, state_symbols
-from safegym_cbf.model.systems import ControlAffine
 
 _TURN = 2 * np.pi
 
@@ -30,14 +30,23 @@ def period_of(expressions: tuple[sympy.Expr, ...], symbol: sympy.Symbol) -> floa
     return 0.0
 
 
-def state_periods(system: ControlAffine, barriers: Sequence[sympy.Expr] = ()) -> np.ndarray:
+def state_periods(system: System, barriers: Sequence[sympy.Expr] = ()) -> np.ndarray:
     """Each state's period in f, g and the barriers; zero if it has none (state) [x].
 
     A state that none of them reads may be an angle too, unless it is a position.
     """
+    states = state_symbols(system.n_states)
+    if isinstance(system, Simulator):
+        periods, read = system.periods(), sympy.Tuple(*barriers).free_symbols
+        for i in np.flatnonzero(periods).tolist():
+            if states[i] in read and period_of(tuple(barriers), states[i]) not in (
+                _TURN / 2,
+                _TURN,
+            ):
+                periods[i] = 0.0
+        return periods
     everything = (*system.drift, *system.input_matrix, *barriers)
     read, unread = sympy.Tuple(*everything).free_symbols, 0.0 if system.n_positions else _TURN
-    states = state_symbols(system.n_states)
     return np.array([period_of(everything, x) if x in read else unread for x in states])
 
 
@@ -48,7 +57,7 @@ def _whole_turns(difference: np.ndarray, periods: np.ndarray) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def wraps_in(
-    system: ControlAffine,
+    system: System,
     periods: np.ndarray,
     x: np.ndarray,
     u: np.ndarray,
@@ -58,7 +67,7 @@ def wraps_in(
     """By how much a sensor wrapped each of a batch of steps (step, state) [x]."""
     wraps = _whole_turns(x_next - x, periods)
     if wraps.any():  # a fast wheel may really have turned that far
-        wraps = _whole_turns(x_next - x - dt[:, None] * system.rate(x, u), periods)
+        wraps = _whole_turns(x_next - x - system.change(x, u, x, dt), periods)
     return wraps
 
 
@@ -69,10 +78,12 @@ class Unwrapper:
     of each step is moved, so that the wrap does not count as an error of the model.
     """
 
-    def __init__(self, system: ControlAffine, barriers: Sequence[sympy.Expr]) -> None:
+    def __init__(self, system: System, barriers: Sequence[sympy.Expr]) -> None:
         self._system, self._lasting = system, state_periods(system, barriers)
-        read = sympy.Tuple(*system.drift, *system.input_matrix).free_symbols
-        is_read = [x in read for x in state_symbols(system.n_states)]
+        is_read = [True] * system.n_states
+        if not isinstance(system, Simulator):
+            read = sympy.Tuple(*system.drift, *system.input_matrix).free_symbols
+            is_read = [x in read for x in state_symbols(system.n_states)]
         self._periods = self._lasting + state_periods(system) * is_read * (self._lasting == 0)
         self.is_needed = bool(self._periods.any())
         self.start(1)

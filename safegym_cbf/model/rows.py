@@ -8,7 +8,7 @@ import sympy
 
 from safegym_cbf.errors import SafetyWarning
 from safegym_cbf.model.calculus import real_form
-from safegym_cbf.model.degree import Degree, Step, relative_degree
+from safegym_cbf.model.degree import Degree, Step, known_degree, relative_degree
 from safegym_cbf.model.kinks import MOST_PIECES, Piece, changes_abruptly, pieces_of
 from safegym_cbf.model.symbolic import select, symbols_of
 from safegym_cbf.model.systems import ControlAffine
@@ -83,8 +83,21 @@ def _round_tip(h: sympy.Expr) -> sympy.Expr:
 
 
 @cache
-def rows_of(system: ControlAffine, h: sympy.Expr, step: Step, is_plain: bool) -> tuple[Row, ...]:
-    """The constraints of `h`; none if no input affects it. A plain h is taken as it is."""
+def rows_of(
+    system: ControlAffine | tuple[int, ...], h: sympy.Expr, step: Step, is_plain: bool
+) -> tuple[Row, ...]:
+    """The constraints of `h`; none if no input affects it. A plain h is taken as it is.
+
+    A simulator gives its variables' degrees in place of a system.
+    """
+
+    def degree_of(h: sympy.Expr) -> Degree | None:
+        return (
+            known_degree(system, h)
+            if isinstance(system, tuple)
+            else relative_degree(system, h, step)
+        )
+
     pieces = [Piece(h, False)] if is_plain else pieces_of(h)
     if pieces is None:
         warnings.warn(
@@ -93,17 +106,14 @@ def rows_of(system: ControlAffine, h: sympy.Expr, step: Step, is_plain: bool) ->
             SafetyWarning,
             stacklevel=2,
         )
-    degrees = {
-        piece: relative_degree(system, piece.h, step)
-        for piece in pieces or [Piece(real_form(h), False)]
-    }
+    degrees = {piece: degree_of(piece.h) for piece in pieces or [Piece(real_form(h), False)]}
     rows = []
     for (own, is_guarded), degree in degrees.items():
         if degree is None:  # such as the constant in Min(1 - x[0], 0.5)
             continue
         shown = h if is_guarded or None in degrees.values() else own
         retreat = None if is_plain else _retreat(own)
-        way_back = relative_degree(system, retreat, step) if retreat is not None else None
+        way_back = degree_of(retreat) if retreat is not None else None
         is_rough = pieces is None or degree.is_weak or degree.lowest < degree.highest
         rows.append(
             Row(

@@ -8,8 +8,8 @@ import numpy as np
 from safegym_cbf import checks
 from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.model.barriers import Barrier, Gains
+from safegym_cbf.model.simulator import System
 from safegym_cbf.model.symbolic import TIME
-from safegym_cbf.model.systems import ControlAffine
 from safegym_cbf.model.tracing.reading import trace
 
 Axes = Sequence[int] | None
@@ -34,7 +34,7 @@ class PositionShape(Barrier):
             raise InvalidInputError(f"axes must name {size} different states, not {axes}.")
         return self.axes
 
-    def _check_dimensions(self, system: ControlAffine) -> None:
+    def _check_dimensions(self, system: System) -> None:
         if self._spans_positions and system.n_positions not in (None, len(self.axes)):
             raise InvalidInputError(
                 f"Mismatch of dimensions: {self!r} has {len(self.axes)}, but {system} has "

@@ -27,6 +27,7 @@ class Stepper(NamedTuple):
     dynamics: Dynamics
     relative_error: Matrix  # of g, as in `input_error` (state, input)
     cross_error: Matrix  # (state, input)
+    no_error: Matrix  # zeros (state, input)
     whole_push: Vector  # the push with Δg u (state) [x/s]
     state_scale: Vector  # a usual size of each state, which sets its difference (state) [x]
     input_scale: Vector  # the strength of each input (input) [u]
@@ -44,6 +45,7 @@ def allocate_stepper(model: Model, state_scale: np.ndarray, input_scale: np.ndar
         dynamics=allocate_dynamics(model),
         relative_error=np.zeros((n, m)),
         cross_error=np.zeros((n, m)),
+        no_error=np.zeros((n, m)),
         whole_push=np.zeros(n),
         state_scale=state_scale,
         input_scale=input_scale,
@@ -60,7 +62,11 @@ def advance_nominal(stepper: Stepper, x: Vector, u: Vector, dt: float, parts: in
     step, push = stepper.step, stepper.whole_push
     for i in range(push.size):
         push[i] = 0.0
-    for _ in range(parts):
+    simulator = stepper.dynamics.simulator
+    if simulator.context and parts:
+        errors = (stepper.no_error, stepper.no_error, stepper.input_scale)
+        call(simulator.advance, (simulator.context, x, u, push) + errors + (dt, parts, x))  # noqa: RUF005
+    for _ in range(0 if simulator.context else parts):
         call(step.address, (step.context, x, u, push, dt / parts, x))
 
 
@@ -71,15 +77,28 @@ def error_effect(stepper: Stepper, row: int, u: Vector) -> float:
     return input_error(stepper.dynamics, row, u, *errors, stepper.input_scale)
 
 
+@kernel
+def _request(stepper: Stepper, x: Vector, u: Vector, push: Vector, dt: float, parts: int) -> tuple:
+    relative, cross, context = (
+        stepper.relative_error,
+        stepper.cross_error,
+        stepper.dynamics.simulator.context,
+    )
+    return context, x, u, push, relative, cross, stepper.input_scale, dt, parts
+
+
 @routine
 def advance(
     stepper: Stepper, x: Vector, u: Vector, push: Vector, dt: float, parts: int, end: Vector
 ) -> None:
     """Fill `end` with the state after `dt` seconds of ẋ = f + (g + Δg) u + push.
 
-    That takes `parts` steps, over each of which Δg is held.
+    That takes `parts` steps, over each of which Δg is held. A simulator takes its own for none.
     """
     step, dynamics, whole = stepper.step, stepper.dynamics, stepper.whole_push
+    if dynamics.simulator.context:
+        call(dynamics.simulator.advance, _request(stepper, x, u, push, dt, parts) + (end,))  # noqa: RUF005
+        return
     for part in range(parts):
         start = end if part else x
         evaluate_dynamics(dynamics, start)
@@ -101,6 +120,12 @@ def linearise(
     by_input: Matrix,
 ) -> None:
     """Fill ∂end/∂x and ∂end/∂u by forward differences; `end` is what `advance` gave."""
+    if stepper.dynamics.simulator.context:
+        results = (stepper.state_scale, by_state, by_state.shape[1], by_input)
+        call(
+            stepper.dynamics.simulator.linearise, _request(stepper, x, u, push, dt, parts) + results
+        )
+        return
     state, action, moved = stepper.nudged_state, stepper.nudged_input, stepper.nudged_end
     copy_vector(x, state)
     copy_vector(u, action)

@@ -89,7 +89,7 @@ class Surroundings:
 
     def assign(self, plant: int, barriers: Sequence[Barrier]) -> None:
         """Give one plant its own barriers, each in the place of a common one of the same form."""
-        system, free = self._constraints.system, dict(enumerate(self._constraints.barriers))
+        system, free = self._constraints.given, dict(enumerate(self._constraints.barriers))
         forms, chosen = {owner: barrier.form(system) for owner, barrier in free.items()}, {}
         for barrier in barriers:
             form = barrier.form(system)
@@ -123,6 +123,7 @@ class Surroundings:
             self._has_warned = True
             message = f"A scene has {count} obstacles; only the nearest {most} count. Raise most=."
             warnings.warn(message, SafetyWarning, stacklevel=4)
+        x = self._constraints.variables_at(x)
         symbols = [TIME, *state_symbols(len(x)), *self._symbols[:width]]
         points = np.c_[np.zeros(count), np.tile(x, (count, 1)), obstacles.values].T
         h = evaluate(symbols, self._constraints.expressions_of(owner), points).min(axis=0)

@@ -13,6 +13,11 @@ def state_symbols(n_states: int) -> sympy.ImmutableMatrix:
     return sympy.ImmutableMatrix(sympy.symbols(f"x:{n_states}", real=True))
 
 
+def state_symbol(index: int) -> sympy.Symbol:
+    """One of those."""
+    return sympy.Symbol(f"x{index}", real=True)
+
+
 def parameter_symbol(index: int, derivative: int = 0) -> sympy.Symbol:
     """The symbol of a barrier's `index`-th parameter, or of one of its time derivatives."""
     return sympy.Symbol(f"p{index}_{derivative}", real=True)
@@ -38,6 +43,11 @@ def symbols_of(expression: sympy.Basic, letter: str) -> list[sympy.Symbol]:
     return sorted(
         (s for s in parts_of(expression) if s.is_Symbol and s.name[0] == letter), key=indices_of
     )
+
+
+def states_in(*expressions: sympy.Basic) -> list[int]:
+    """The numbers of the state symbols in some expressions, in order."""
+    return [indices_of(x)[0] for x in symbols_of(sympy.Tuple(*expressions), "x")]
 
 
 class Select(sympy.Function):

@@ -10,7 +10,7 @@ import sympy
 from safegym_cbf import checks
 from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.model.calculus import without_poles
-from safegym_cbf.model.dynamics import Native
+from safegym_cbf.model.dynamics import NO_SIMULATOR, Native, Simulated
 from safegym_cbf.model.numeric import array_function
 from safegym_cbf.model.symbolic import state_symbols
 from safegym_cbf.model.system_code import compile_system, rates_source, step_source
@@ -60,6 +60,17 @@ class ControlAffine:
         rows = self.rate_function("numpy")(*np.moveaxis(x, -1, 0), *np.moveaxis(u, -1, 0))
         return np.stack(np.broadcast_arrays(*rows, x[..., 0])[:-1], axis=-1)
 
+    def change(
+        self, x: np.ndarray, u: np.ndarray, x_next: np.ndarray, dt: np.ndarray
+    ) -> np.ndarray:
+        """What the model expects `x_next` − `x` to be in a batch of steps, by the midpoint rule."""
+        return dt[:, None] * self.rate((x + x_next) / 2, u)
+
+    def kinematic_rows(self) -> np.ndarray:
+        """For each state, whether it is only the integral of another."""
+        rows = zip(self.drift, self.input_matrix.tolist(), strict=True)
+        return np.array([not any(row) and f.is_Symbol for f, row in rows])
+
     def rate_function(self, module: str) -> Callable[..., list[Any]]:
         """f + g u as a function of (x0, x1, …, u0, u1, …), for "numpy" or "torch"."""
         return _rate_function(self.drift, self.input_matrix, module)
@@ -76,6 +87,10 @@ class ControlAffine:
     def native_step(self) -> Native:
         """For the certifier: a Runge-Kutta step as a C function."""
         return compile_system(step_source, self.drift, self.input_matrix)
+
+    def native_simulator(self) -> Simulated:
+        """For the certifier: there is none."""
+        return NO_SIMULATOR
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ControlAffine) and self.equations == other.equations

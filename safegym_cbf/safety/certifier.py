@@ -19,7 +19,8 @@ from safegym_cbf.model.constraints import ConstraintSet
 from safegym_cbf.model.degree import Step
 from safegym_cbf.model.periods import Unwrapper
 from safegym_cbf.model.scene import Scene, checked_scenes
-from safegym_cbf.model.systems import ControlAffine
+from safegym_cbf.model.simulated_constraints import SimulatedConstraints
+from safegym_cbf.model.simulator import Simulator, System
 from safegym_cbf.safety import inputs
 from safegym_cbf.safety.certificate import INFEASIBLE, STATUS, Certificate, Constraints
 from safegym_cbf.safety.certify_step import BAD_INPUT
@@ -33,6 +34,23 @@ _FLOAT = np.dtype(np.float64)
 _NO_TIME = np.zeros(1)
 
 
+def _engine_for(
+    constraints: ConstraintSet, method: Method, bounds: np.ndarray, dt: float, loaded: SavedModel,
+    looks_ahead: bool, solver: str | None,
+) -> Engine:  # fmt: skip
+    useful = constraints.system.bounds if isinstance(constraints, SimulatedConstraints) else bounds
+    memory = Memory(constraints, method, useful, dt, loaded, looks_ahead)
+    if not looks_ahead:
+        return Engine(constraints, memory, replace(method, lookahead=None) != Method(), solver)
+    # Imported late, so that those who do not look ahead never load them.
+    from safegym_cbf.safety.lookahead.engine import LookaheadEngine
+    from safegym_cbf.safety.lookahead.simulator_engine import SimulatorEngine
+
+    if isinstance(constraints, SimulatedConstraints):
+        return SimulatorEngine(constraints, memory, bounds)
+    return LookaheadEngine(constraints, memory, True, None)
+
+
 class Certifier:
     """Turns a desired action into the nearest one that keeps every barrier non-negative.
 
@@ -40,7 +58,7 @@ class Certifier:
     episodes. One certifier serves one thread.
 
     Args:
-        system: the nominal model.
+        system: the nominal model: a `ControlAffine`, or a `MujocoModel`.
         barriers: what must hold.
         action_space: the bounds of the action, which may be infinite.
         dt: the control period [s].
@@ -65,7 +83,7 @@ class Certifier:
 
     def __init__(
         self,
-        system: ControlAffine,
+        system: System,
         barriers: Sequence[Barrier],
         action_space: Box,
         dt: float,
@@ -95,7 +113,14 @@ class Certifier:
         bounds, self.scenes = inputs.action_bounds(action_space, system), checked_scenes(scene)
         self._has_list_of_scenes = isinstance(scene, Sequence)
         step = Step(self.dt, inputs.strengths(bounds))
-        self._constraints = ConstraintSet(system, barriers, gains, step, self.scenes)
+        self._constraints: ConstraintSet
+        if isinstance(system, Simulator):
+            inputs.check_learner(self.method.learner, system)
+            self._constraints = SimulatedConstraints(
+                system, barriers, gains, step, self.scenes, bounds
+            )
+        else:
+            self._constraints = ConstraintSet(system, barriers, gains, step, self.scenes)
         #: whether actions are certified by a plan, and not by one-step constraints
         self.looks_ahead = is_in_use(self.method.lookahead, self._constraints)
         self.system, self.barriers = system, self._constraints.barriers
@@ -105,25 +130,18 @@ class Certifier:
             raise InvalidInputError(
                 "frozen=True with no model would learn nothing: pass model=PATH."
             )
-        loaded = SavedModel(()) if model is None else load_model(model, system)
+        loaded = SavedModel(()) if model is None else load_model(model, self._constraints.system)
         if loaded.members and not isinstance(self.method.learner, KNODE):
             raise InvalidInputError(
                 f"The method {method!r} has no network to load {model} into. "
                 "Use 'robust' or 'node'."
             )
-        self._memory = Memory(
-            self._constraints, self.method, bounds, self.dt, loaded, self.looks_ahead
+        self._engine = _engine_for(
+            self._constraints, self.method, bounds, self.dt, loaded, self.looks_ahead, solver
         )
-        if self.looks_ahead:
-            # Imported late, so that those who do not look ahead never load it.
-            from safegym_cbf.safety.lookahead.engine import LookaheadEngine
-
-            self._engine: Engine = LookaheadEngine(self._constraints, self._memory, True, None)
-        else:
-            learns = replace(self.method, lookahead=None) != Method()
-            self._engine = Engine(self._constraints, self._memory, learns, solver)
+        self._memory = self._engine.memory
         self._surroundings = self._memory.surroundings
-        self._angles = Unwrapper(system, self._constraints.expressions)
+        self._angles = Unwrapper(system, self._constraints.as_given())
         self._plausibility = Plausibility(system)
         self._raises, self._has_warned = on_infeasible == "raise", False
         self._cast = None if bounds.dtype == _FLOAT else bounds.dtype
@@ -321,7 +339,7 @@ class Certifier:
 
     def save(self, path: PathLike) -> None:
         """Write all that was learned to a safetensors file, for `model=`."""
-        save_model(path, self.system, self._memory.snapshot())
+        save_model(path, self._constraints.system, self._memory.snapshot())
 
     def close(self) -> None:
         """End background training, if there is any."""

@@ -10,9 +10,10 @@ from gymnasium.spaces import Box
 from safegym_cbf import checks
 from safegym_cbf.errors import InvalidInputError, SafetyWarning
 from safegym_cbf.estimation.authority import UNBOUNDED
+from safegym_cbf.learning.knode import KNODE
 from safegym_cbf.model.barriers import Barrier
 from safegym_cbf.model.constraints import ConstraintSet
-from safegym_cbf.model.systems import ControlAffine
+from safegym_cbf.model.simulator import System
 from safegym_cbf.safety.qp.fallback import check_solver
 
 _MEANING = {"x": "The state x", "x_next": "The next state x_next", "u": "The action u"}
@@ -27,15 +28,16 @@ def check_continuous(space: Any) -> None:
         )
 
 
-def action_bounds(space: Any, system: ControlAffine) -> np.ndarray:
+def action_bounds(space: Any, system: System) -> np.ndarray:
     """The lowest and highest action, as two rows of the space's own type."""
-    if not isinstance(system, ControlAffine):
-        raise InvalidInputError(f"system must be a ControlAffine model, not {system!r}.")
+    if not isinstance(system, System):
+        raise InvalidInputError(f"system must be a ControlAffine or a MujocoModel, not {system!r}.")
     check_continuous(space)
     if space.shape != (system.n_inputs,):
         raise InvalidInputError(
             f"Mismatch of dimensions: the action space has shape {space.shape}, but {system} has "
-            f"{system.n_inputs} input(s). Give g one column for each entry of the action."
+            f"{system.n_inputs} input(s). Give g one column, or the robot one actuator, for each "
+            "entry of the action."
         )
     return np.array([space.low, space.high])
 
@@ -67,7 +69,16 @@ def check_options(
         )
 
 
-def find_fault(system: ControlAffine, **arrays: Any) -> InvalidInputError | None:
+def check_learner(learner: Any, system: System) -> None:
+    """Refuse a learner that needs equations, for a system that has none."""
+    if learner is not None and not (isinstance(learner, KNODE) and learner.optimizer != "adam"):
+        raise InvalidInputError(
+            f"The learner {learner!r} needs equations, and {system} has none. Use method='robust' "
+            "or 'observer', or pass a ControlAffine model."
+        )
+
+
+def find_fault(system: System, **arrays: Any) -> InvalidInputError | None:
     """What is wrong with states (named x…) and actions (named u…), if anything."""
     leading = set()
     for name, value in arrays.items():
@@ -88,7 +99,7 @@ def find_fault(system: ControlAffine, **arrays: Any) -> InvalidInputError | None
     return None
 
 
-def diagnose(system: ControlAffine, **arrays: Any) -> InvalidInputError:
+def diagnose(system: System, **arrays: Any) -> InvalidInputError:
     """The fault in input that is known to be bad."""
     error = find_fault(system, **arrays)
     assert error is not None
@@ -96,7 +107,7 @@ def diagnose(system: ControlAffine, **arrays: Any) -> InvalidInputError:
 
 
 def check_step(
-    system: ControlAffine, space: Box, x: np.ndarray, u: np.ndarray, x_next: np.ndarray
+    system: System, space: Box, x: np.ndarray, u: np.ndarray, x_next: np.ndarray
 ) -> None:
     """Refuse a transition that cannot have happened."""
     if error := find_fault(system, x=x, u=u, x_next=x_next):
@@ -108,7 +119,7 @@ def check_step(
         )
 
 
-def as_batches(system: ControlAffine, x: Any, u: Any, x_next: Any) -> tuple[np.ndarray, ...]:
+def as_batches(system: System, x: Any, u: Any, x_next: Any) -> tuple[np.ndarray, ...]:
     """The three as float64 matrices."""
     arrays = checks.numbers("x", x), checks.numbers("u", u), checks.numbers("x_next", x_next)
     if arrays[0].ndim == arrays[1].ndim == arrays[2].ndim == 1:

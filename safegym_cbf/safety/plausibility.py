@@ -11,7 +11,7 @@ import numpy as np
 
 from safegym_cbf.errors import SafetyWarning
 from safegym_cbf.estimation.actuator import GAIN_RANGE
-from safegym_cbf.model.systems import ControlAffine
+from safegym_cbf.model.simulator import System
 
 _BLOCKS = 8  # in a stretch; longer ones average more noise away
 _STRETCHES = (16, 32, 64, 128, 256)  # steps
@@ -28,17 +28,13 @@ class Plausibility:
         pause: how many steps to leave out before the next is to be noted.
     """
 
-    def __init__(self, system: ControlAffine) -> None:
+    def __init__(self, system: System) -> None:
         self._system, self.pause = system, 0.0
         self._steps = np.zeros((_STRETCHES[-1], 2 * system.n_states + system.n_inputs + 1))
         self._count = 0
-        rows = system.input_matrix.tolist()
-        is_kinematic = [
-            not any(row) and f.is_Symbol for f, row in zip(system.drift, rows, strict=True)
-        ]
-        self._allowed = np.where(np.c_[is_kinematic], _KINEMATIC_RANGE, GAIN_RANGE).T
+        self._allowed = np.where(np.c_[system.kinematic_rows()], _KINEMATIC_RANGE, GAIN_RANGE).T
         self._suspects = np.zeros(system.n_states, bool)
-        system.rate_function("numpy")  # made now, so that no step waits for it
+        self._predict(self._steps[:0])  # its function is made now, so that no step waits for it
 
     def note(self, x: np.ndarray, u: np.ndarray, x_next: np.ndarray, dt: np.ndarray) -> None:
         """Take the first row of a batch of steps."""
@@ -49,13 +45,18 @@ class Plausibility:
         if self._count == _STRETCHES[-1]:
             self._count, self.pause = 0, max(self.pause, _PAUSE)
 
+    def _predict(self, steps: np.ndarray) -> np.ndarray:
+        n = self._system.n_states
+        x, x_next, u, dt = np.hsplit(steps, [n, 2 * n, -1])
+        return self._system.change(x, u, x_next, dt[:, 0])
+
     @np.errstate(all="ignore")
     def _judge(self, steps: np.ndarray) -> None:
         n = self._system.n_states
-        x, x_next, u, dt = np.hsplit(steps, [n, 2 * n, -1])
+        x, x_next, _, dt = np.hsplit(steps, [n, 2 * n, -1])
         measured, predicted = (
             change.reshape(_BLOCKS, -1, n).sum(axis=1)
-            for change in (x_next - x, dt * self._system.rate((x + x_next) / 2, u))
+            for change in (x_next - x, self._predict(steps))
         )
         scale = (measured * predicted).sum(axis=0) / (predicted**2).sum(axis=0)
         fits = ((measured - scale * predicted) ** 2).mean(axis=0) < _UNEXPLAINED * measured.var(

@@ -77,7 +77,10 @@ class Workspace(NamedTuple):
     def relinked(self, constraints: ConstraintSet, program: Program | None) -> "Workspace":
         """The same state with this process's machine code, for a copy that was unpickled."""
         return self._replace(
-            dynamics=self.dynamics._replace(rates=constraints.system.native_rates()),
+            dynamics=self.dynamics._replace(
+                rates=constraints.system.native_rates(),
+                simulator=constraints.system.native_simulator(),
+            ),
             constraints=constraints.allocate(program),
         )
 

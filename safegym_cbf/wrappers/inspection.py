@@ -13,6 +13,7 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 from gymnasium.wrappers import vector as vector_wrappers
 
 from safegym_cbf.errors import InvalidInputError, SafetyWarning
+from safegym_cbf.wrappers.simulators import mujoco_model_of
 
 _CLIPPING = (wrappers.ClipAction, vector_wrappers.ClipAction)
 _ACTION_CHANGING = (gym.ActionWrapper, gym.vector.VectorActionWrapper)
@@ -28,6 +29,7 @@ class Plant(NamedTuple):
     observation_space: gym.Space
     action_space: Any  # the bounds that the plant really has, which `ClipAction` hides
     dt: float | None  # the length of a step, if the environment says [s]
+    robot: Any  # its MjModel, if MuJoCo simulates it
 
 
 def _layers(env: Any) -> Iterator[Any]:
@@ -59,6 +61,7 @@ def inspect_env(env: Any, prefix: str = "") -> Plant:
         dt=next(
             (float(dt) for dt in offered if isinstance(dt, Real) and 0 < float(dt) < math.inf), None
         ),
+        robot=mujoco_model_of(env),
     )
 
 
@@ -82,6 +85,7 @@ def inspect_vector(env: VectorEnv) -> Plant:
         wrapper_classes=[kind for each in (whole, *members) for kind in each.wrapper_classes],
         action_space=members[0].action_space,
         dt=whole.dt or (members[0].dt if len(set(periods)) == 1 else None),
+        robot=members[0].robot,
     )
 
 

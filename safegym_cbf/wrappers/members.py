@@ -7,7 +7,7 @@ import numpy as np
 
 from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.model.barriers import Barrier
-from safegym_cbf.model.systems import ControlAffine
+from safegym_cbf.model.simulator import System
 
 
 def info_of(info: dict[str, Any], row: int) -> dict[str, Any]:
@@ -24,7 +24,7 @@ def info_of(info: dict[str, Any], row: int) -> dict[str, Any]:
     return own
 
 
-def common_barriers(defaults: list[dict[str, Any]], system: ControlAffine) -> list[Barrier] | None:
+def common_barriers(defaults: list[dict[str, Any]], system: System) -> list[Barrier] | None:
     """The fewest barriers among which each member's own find a place; None if all have the same."""
     if len(defaults) == 1 or not any("barriers" in own for own in defaults):
         return None

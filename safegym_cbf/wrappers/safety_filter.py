@@ -12,10 +12,11 @@ from gymnasium.error import ResetNeeded
 from safegym_cbf import checks
 from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.model.barriers import Barrier
-from safegym_cbf.model.systems import ControlAffine
+from safegym_cbf.model.simulator import System
 from safegym_cbf.safety.certifier import Certifier
 from safegym_cbf.safety.method import Method
 from safegym_cbf.wrappers.inspection import inspect_env
+from safegym_cbf.wrappers.simulators import true_state
 from safegym_cbf.wrappers.status import report
 from safegym_cbf.wrappers.wiring import Wiring
 
@@ -29,9 +30,10 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
     Args:
         env: an environment with a `Box` of actions.
         system, barriers, dt: the nominal model, what must hold, and the length of a step [s].
-            Our environments supply them, and any other may supply `dt`.
+            Our environments supply them, a MuJoCo one supplies the model and `dt`, and any
+            other may supply `dt`.
         state: maps the observation, and `info` if it has a second argument, to the model's state.
-            Default: the observation is the state.
+            Default: the observation is the state; on a MuJoCo model, the simulator's true one.
         method: "robust", "observer", "node", "acbf", "hocbf", or a `Method`.
         penalty: subtracts penalty · ‖(action − wish) / half the action range‖² from the reward.
         keep_learned: keep what was learned across `reset(seed=...)`, which otherwise starts
@@ -49,7 +51,7 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def __init__(
         self,
         env: gym.Env,
-        system: ControlAffine | None = None,
+        system: System | None = None,
         barriers: Sequence[Barrier] | None = None,
         *,
         dt: float | None = None,
@@ -92,8 +94,14 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
             self.certifier.forget()
         observation, info = self.env.reset(seed=seed, options=options)
         self._time, self._has_ended = 0.0, False
-        self._arrive(self._wiring.read_state(observation, info), observation, info)
+        self._arrive(self._read(observation, info), observation, info)
         return observation, info
+
+    def _read(self, observation: Any, info: dict[str, Any]) -> np.ndarray:
+        wiring = self._wiring
+        return (
+            true_state(self.env) if wiring.reads_simulator else wiring.read_state(observation, info)
+        )
 
     def _arrive(self, state: np.ndarray, observation: Any, info: dict[str, Any]) -> None:
         if self.certifier.scenes:
@@ -133,7 +141,7 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
         was_reset = self._was_reset(bool(terminated or truncated), info)
         dt = info.get("dt", certifier.dt) if wiring.has_clock else certifier.dt
         self._time = float(info["t"]) if wiring.has_clock else 0.0 if was_reset else self._time + dt
-        end = wiring.read_state(observation, info)
+        end = self._read(observation, info)
         # An unusable state is refused by the next `certify`, before the plant moves on it.
         is_usable = end.shape == state.shape and math.isfinite(end.sum())
         if is_usable and not (was_reset or (wiring.has_clock and info.get("overridden"))):

@@ -11,11 +11,12 @@ from gymnasium.vector.utils import iterate
 from safegym_cbf import checks
 from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.model.barriers import Barrier
-from safegym_cbf.model.systems import ControlAffine
+from safegym_cbf.model.simulator import System
 from safegym_cbf.safety.certifier import Certifier
 from safegym_cbf.safety.method import Method
 from safegym_cbf.wrappers.inspection import inspect_vector
 from safegym_cbf.wrappers.members import info_of
+from safegym_cbf.wrappers.simulators import TrueStates
 from safegym_cbf.wrappers.status import report
 from safegym_cbf.wrappers.wiring import Wiring
 
@@ -31,7 +32,7 @@ class VectorSafetyFilter(VectorWrapper):
     def __init__(
         self,
         env: VectorEnv,
-        system: ControlAffine | None = None,
+        system: System | None = None,
         barriers: Sequence[Barrier] | None = None,
         *,
         dt: float | None = None,
@@ -52,6 +53,7 @@ class VectorSafetyFilter(VectorWrapper):
         options |= {"system": system, "barriers": barriers, "dt": dt, "method": method}
         self._wiring = Wiring(inspect_vector(env), self.num_envs, state, penalty, options)
         self._keeps_learned = keep_learned
+        self._true_states = TrueStates(env) if self._wiring.reads_simulator else None
         self._states: np.ndarray | None = None
         self._rows, self._times = np.arange(self.num_envs), np.zeros(self.num_envs)
         self._ended = np.zeros(self.num_envs, bool)
@@ -82,6 +84,8 @@ class VectorSafetyFilter(VectorWrapper):
 
     def _read(self, observations: Any, info: dict[str, Any], rows: np.ndarray) -> np.ndarray:
         wiring = self._wiring
+        if self._true_states:
+            return self._true_states()[rows]
         if wiring.state is None:
             return wiring.read_state(observations, info)[rows]
         each, size = (
@@ -125,7 +129,12 @@ class VectorSafetyFilter(VectorWrapper):
             restarted = done
             for row in np.flatnonzero(done).tolist():
                 final = info_of(info.get("final_info", {}), row)
-                ends[row] = wiring.read_state(info["final_obs"][row], final)
+                # A simulator has moved on, so its last step's end is unknown.
+                ends[row] = (
+                    np.nan
+                    if self._true_states
+                    else wiring.read_state(info["final_obs"][row], final)
+                )
         else:
             restarted, self._ended = ~moved, done
         is_usable = np.isfinite(ends).all(axis=1)

@@ -11,6 +11,7 @@ from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.learning.model_file import load_model
 from safegym_cbf.model.constraints import DEFAULT_GAIN
 from safegym_cbf.model.scene import Scene, checked_scenes
+from safegym_cbf.model.simulator import Simulator
 from safegym_cbf.portable import Reader
 from safegym_cbf.safety import inputs
 from safegym_cbf.safety.calibration import first_gain_of
@@ -38,7 +39,7 @@ def _narrowed(space: Box, wanted: Any) -> Box:
 def _core_arguments(plant: Plant, given: dict[str, Any]) -> dict[str, Any]:
     """Take the system, the barriers and dt out of `given`, or else from the environment."""
     fallbacks: dict[str, Any] = {
-        "dt": plant.dt,
+        "dt": plant.dt or getattr(given.get("system"), "dt", None),
         "barriers": [] if given.get("scene") else None,
     } | plant.defaults[0]
     for name in {"system", "dt"} - given.keys():
@@ -71,7 +72,8 @@ class Wiring:
     """A certifier, with the way to read its state, time and scenes from an environment.
 
     An environment with `safety_defaults` reports its measurement in `info["state"]`, out of the
-    reach of observation wrappers, and its clock in `info["t"]`.
+    reach of observation wrappers, and its clock in `info["t"]`. With a MuJoCo model, the wrappers
+    read the simulator's true state, unless they are told how to find another.
     """
 
     def __init__(
@@ -86,9 +88,15 @@ class Wiring:
         self.state = None if state is None else Reader("state", state)
         self.reads_info, self.has_clock = bool(defaults) and state is None, bool(defaults)
         self.penalty = checks.positive("penalty", penalty, or_zero=True)
-        refuse_wrappers(plant, not self.reads_info, state is not None)
         inputs.check_continuous(plant.action_space)
         given = {name: value for name, value in options.items() if value is not None}
+        if plant.robot is not None and "system" not in given | defaults:
+            from safegym_cbf.mujoco import MujocoModel  # the environment has loaded MuJoCo
+
+            given["system"] = MujocoModel(plant.robot)
+        is_simulated = plant.robot is not None and isinstance(given.get("system"), Simulator)
+        self.reads_simulator = is_simulated and state is None and not defaults
+        refuse_wrappers(plant, not (self.reads_info or self.reads_simulator), state is not None)
         space = _narrowed(plant.action_space, given.pop("action_space", None))
         self._readers = self._scene_readers(given)
         supplies_barriers, core = "barriers" not in given, _core_arguments(plant, given)
@@ -100,6 +108,8 @@ class Wiring:
         self.certifier = Certifier(action_space=space, **core, **given)
         n_states = self.certifier.system.n_states
         shape = (defaults["system"].n_states,) if self.reads_info else plant.observation_space.shape
+        if self.reads_simulator:
+            shape = (plant.robot.nq + plant.robot.nv + plant.robot.na,)
         if state is None and shape != (n_states,):
             self.certifier.close()
             raise InvalidInputError(

@@ -10,8 +10,9 @@ from safegym_cbf.safety.lookahead.learn_step import compiled_learn
 from safegym_cbf.safety.lookahead.plan_step import compiled_certify
 from safegym_cbf.safety.lookahead.planner import allocate_experience, allocate_planner
 from safegym_cbf.safety.lookahead.probe import compiled_probe
-from safegym_cbf.safety.lookahead.sampling import Probed
+from safegym_cbf.safety.lookahead.sampling import Probe, Probed
 from safegym_cbf.safety.lookahead.survey import keep_reserve, survey
+from safegym_cbf.safety.margin.allowances import SUDDEN_SHARE
 from safegym_cbf.safety.margin.settings import Margin
 from safegym_cbf.safety.observe_step import compiled_observe
 
@@ -26,6 +27,8 @@ class LookaheadEngine(Engine):
     """Certifies by a plan instead of by the one-step constraints."""
 
     _UNPICKLED = (*Engine._UNPICKLED, "_planner", "_packed_workspace")
+    _SUDDEN_SHARE = SUDDEN_SHARE
+    _PACE = 0.5  # the share by which slack may shrink in one reaction time; faster would chatter
 
     def start(self, plants: int) -> None:
         """Forget everything, and make room for `plants` plants."""
@@ -77,18 +80,23 @@ class LookaheadEngine(Engine):
             return found
 
         scales, authority = self._experience.scales, workspace.authority
-        bounds, relevant = (
-            np.array([authority.low, authority.high]),
-            self._constraints.relevant_states(),
-        )
         kinds = self._constraints.row_kinds
-        survey(scales, probe, x[0], bounds, relevant, kinds, workspace.dt)
+        self._find_scales(probe, x[0])
         is_new = ~np.isin(kinds, self._constraints.kinds)
         self._is_unmet = is_new & self._is_unmet if self._is_surveyed else is_new
         self._has_unmet = bool(self._is_unmet.any())
         authority.fix_strength((scales.high - scales.low) / 2)
-        keep_reserve(scales, self._margin.max_disturbance)
-        self._is_surveyed = True
+        keep_reserve(scales, self._margin.max_disturbance, self._SUDDEN_SHARE)
+        scales.pace[0], self._is_surveyed = self._PACE, True
+
+    def _setting(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """The survey's `bounds`, `relevant`, `kinds` and `dt`."""
+        constraints, workspace = self._constraints, self.memory.workspace
+        bounds = np.array([workspace.authority.low, workspace.authority.high])
+        return bounds, constraints.relevant_states(), constraints.row_kinds, workspace.dt
+
+    def _find_scales(self, probe: Probe, x: np.ndarray) -> None:
+        survey(self._experience.scales, probe, x, *self._setting())
 
     def _plan(
         self,

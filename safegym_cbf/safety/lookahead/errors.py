@@ -19,8 +19,7 @@ from safegym_cbf.estimation.actuator import fill_acting, slowness_of
 from safegym_cbf.estimation.screen import blindness_of
 from safegym_cbf.model.clearances import Clearances, evaluate_clearances, sensitivity
 from safegym_cbf.model.stepping import advance
-from safegym_cbf.safety.lookahead.forecast import Forecast, expect_residual
-from safegym_cbf.safety.lookahead.scales import parts_of
+from safegym_cbf.safety.lookahead.forecast import Forecast, expect_residual, next_parts
 from safegym_cbf.safety.margin.allowances import reaction_time
 from safegym_cbf.safety.margin.quantile import Quantile, allocate_quantile, follow_score
 from safegym_cbf.safety.workspace import Workspace
@@ -137,7 +136,7 @@ def _step_shadow(
     copy_vector(errors.shadow_slow[plant], forecast.slow)
     fill_acting(ws.actuator, plant, errors.acting)
     expect_residual(forecast, shadow, errors.shadow_steps[plant] - 1.0, forecast.push)
-    parts = parts_of(forecast.scales, 1)
+    parts = next_parts(forecast)
     advance(forecast.stepper, shadow, errors.acting, forecast.push, dt, parts, shadow)
     errors.experience[plant] += 1
     is_settled = errors.experience[plant] > _SETTLING_STEPS

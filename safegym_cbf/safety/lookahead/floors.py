@@ -14,7 +14,6 @@ from safegym_cbf.model.constraints import ConstraintSet
 from safegym_cbf.safety.lookahead.plan import CAPACITY, Plan, horizon_of
 from safegym_cbf.safety.lookahead.scales import Scales, extent_of
 
-_PACE = 0.5  # the share by which slack may shrink in one reaction time; faster would chatter
 _RESERVE_GIVE = 0.05  # of an input's range beyond the usual share, which no plan may be pushed past
 # A plan's feedback answers a wish by more input than a renewed plan would need. So a knot that
 # stays short of that limit may pass it, by this many times what it has left.
@@ -66,7 +65,10 @@ def set_floors(
 ) -> None:
     """Fill the floors from a plan, which `is_current` if it starts from the present state."""
     for row in range(floors.paces.size):
-        pace, slack = floors.paces[row] or _PACE / reaction, max(plan.least_slack[row], 0.0)
+        pace, slack = (
+            floors.paces[row] or scales.pace[0] / reaction,
+            max(plan.least_slack[row], 0.0),
+        )
         floor = (
             plan.margins[row] + plan.tubes[row] + (1.0 - pace) * max(slack - plan.tubes[row], 0.0)
         )

@@ -86,15 +86,23 @@ def _lag_shares(forecast: Forecast, steps: int) -> tuple[float, float]:
     return lingering * (1.0 - left) / (steps * (1.0 - lingering)), left
 
 
+@kernel
+def next_parts(forecast: Forecast) -> int:
+    """The parts of the very next step, which a simulator takes exactly."""
+    return 0 if forecast.stepper.dynamics.simulator.context else parts_of(forecast.scales, 1)
+
+
 @routine
-def move(forecast: Forecast, z: Vector, u: Vector, push: Vector, steps: int, end: Vector) -> None:
-    """Fill `end` with z after the command `u` was held for `steps` steps."""
+def move(
+    forecast: Forecast, z: Vector, u: Vector, push: Vector, steps: int, is_next: bool, end: Vector
+) -> None:
+    """Fill `end` with z after the command `u` was held for `steps` steps, or the very next one."""
     n, (mean, left) = push.size, _lag_shares(forecast, steps)
     for j in range(u.size):
         gap = z[n + j] - u[j]
         forecast.mean_input[j], end[n + j] = u[j] + mean * gap, u[j] + left * gap
-    duration, parts = steps * forecast.dt, parts_of(forecast.scales, steps)
-    advance(forecast.stepper, z[:n], forecast.mean_input, push, duration, parts, end[:n])
+    parts = next_parts(forecast) if is_next else parts_of(forecast.scales, steps)
+    advance(forecast.stepper, z[:n], forecast.mean_input, push, steps * forecast.dt, parts, end[:n])
 
 
 @routine
@@ -152,5 +160,5 @@ def load_state(forecast: Forecast, ws: Workspace, plant: int, x: Vector, t: floa
     for steps_ago in range(delay, 0, -1):
         expect_residual(forecast, start, float(delay - steps_ago), forecast.push)
         command = actuator.commands[plant, slot_of(actuator, plant, steps_ago)]
-        move(forecast, start, command, forecast.push, 1, start)
+        move(forecast, start, command, forecast.push, 1, True, start)
     forecast.time[0], forecast.lead[0] = t, delay * ws.dt

@@ -36,7 +36,7 @@ def _split(forecast: Forecast, plan: Plan, k: int, start: int) -> None:
         plan.steps[k + 1] = whole - whole // 2
     z, push = plan.states[k], forecast.push
     expect_residual(forecast, z, float(start), push)
-    move(forecast, z, plan.actions[k], push, plan.steps[k], plan.states[k + 1])
+    move(forecast, z, plan.actions[k], push, plan.steps[k], False, plan.states[k + 1])
 
 
 @routine

@@ -37,7 +37,8 @@ def _report(p: Planner, x: Vector, wish: Vector, t: float, out: Vector) -> int:
     """Fill a certificate from the backup, and return its status."""
     plan, stepper, m = p.backup, p.forecast.stepper, wish.size
     evaluate_clearances(p.barriers, x, t, 0.0, p.ws.constraints.shown)
-    (lowest, nearest), intervened, ends_safe = find_lowest(p.ws.constraints, x, t), False, True
+    read = p.barriers.variables if p.barriers.extend.address else x
+    (lowest, nearest), intervened, ends_safe = find_lowest(p.ws.constraints, read, t), False, True
     for row in range(plan.margins.size):
         ends_safe &= plan.h[plan.knots[0], row] >= 0.0
     for j in range(m):

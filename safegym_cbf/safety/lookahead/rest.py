@@ -56,11 +56,16 @@ def find_rest(
     return None
 
 
-def is_controllable(by_state: np.ndarray, by_input: np.ndarray) -> bool:
-    """Kalman's test, on a model whose states, inputs and time are of order one."""
+def is_controllable(by_state: np.ndarray, by_input: np.ndarray, spare: int = 0) -> bool:
+    """Kalman's test, on a model whose states, inputs and time are of order one.
+
+    `spare` states need not be controllable.
+    """
     blocks = [by_input]
     for _ in by_state[1:]:
         block = by_state @ blocks[-1]
         blocks.append(block / max(np.abs(block).max(), 1.0))
     table = np.nan_to_num(np.hstack(blocks), posinf=0.0, neginf=0.0)
-    return not table.size or bool(np.linalg.matrix_rank(table, _RANK_TOLERANCE) == len(by_state))
+    return not table.size or bool(
+        np.linalg.matrix_rank(table, _RANK_TOLERANCE) >= len(by_state) - spare
+    )

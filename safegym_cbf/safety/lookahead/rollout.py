@@ -159,6 +159,6 @@ def roll_out(
             action = min(max(action, scales.low[j]), scales.high[j])
             u[j] = first[j] if k == 0 and first.size else action
         expect_residual(forecast, z, ahead / forecast.dt, plan.pushes[k])
-        move(forecast, z, u, plan.pushes[k], plan.steps[k], plan.states[k + 1])
+        move(forecast, z, u, plan.pushes[k], plan.steps[k], k == 0, plan.states[k + 1])
         elapsed += plan.steps[k]
     judge(forecast, barriers, plan)

@@ -24,6 +24,7 @@ class Scales(NamedTuple):
     rest_action: Vector  # what holds the plant still; mid-range if nothing does (input) [u]
     sudden_share: Vector  # of the inputs' strength: the push to be ready for (1)
     usual_share: Vector  # of their range, which plans use; the rest is kept for errors (1)
+    pace: Vector  # the share by which slack may shrink in one reaction time (1)
     room: Vector  # the largest h that is known (constraint) [h]
     crossing_steps: Vector  # how long the inputs take to change h by its usual size (constraint)
     quickest_steps: Vector  # the least of those (1) [steps]
@@ -43,7 +44,7 @@ def allocate_scales(n_states: int, n_inputs: int, rows: int) -> Scales:
         **{name: np.zeros(n_states, np.int64) for name in ("is_driven", "must_rest")},
         **{name: np.zeros(n_inputs) for name in ("low", "high", "rest_action")},
         **{name: np.zeros(rows) for name in ("room", "crossing_steps")},
-        **{name: np.zeros(1) for name in ("sudden_share", "usual_share", "longest_part")},
+        **{name: np.zeros(1) for name in ("sudden_share", "usual_share", "pace", "longest_part")},
         **{name: np.zeros(1) for name in ("quickest_steps", "slowest_steps", "growth_steps")},
         **{name: np.zeros(1, np.int64) for name in ("longest_knot", "open_steps", "is_wheeled")},
     )

@@ -9,6 +9,7 @@ from safegym_cbf import checks
 from safegym_cbf.model.calculus import real_form, slope
 from safegym_cbf.model.constraints import ConstraintSet
 from safegym_cbf.model.symbolic import state_symbols
+from safegym_cbf.model.systems import ControlAffine
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ def can_simply_brake(constraints: ConstraintSet) -> bool:
     A point mass has f = A x + b with A² = 0, and a constant g that spans the rows it drives.
     """
     system = constraints.system
+    if not isinstance(system, ControlAffine):
+        return False
     x, g = state_symbols(system.n_states), system.input_matrix
     slopes = sympy.Matrix([[slope(rate, state) for state in x] for rate in real_form(system.drift)])
     is_rough = any(row.is_rough for row in constraints.rows) or constraints.degrees.max() > 2

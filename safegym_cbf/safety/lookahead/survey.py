@@ -5,6 +5,8 @@ are a sample of where the plant may be, and each scale is a median over them. No
 unit of its own: times count in steps, and sizes in what the inputs can do.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.linalg import expm
 
@@ -22,7 +24,6 @@ from safegym_cbf.safety.lookahead.sampling import (
     typical,
 )
 from safegym_cbf.safety.lookahead.scales import LEVELS, Scales
-from safegym_cbf.safety.margin.allowances import SUDDEN_SHARE
 
 _STABLE_PART = 1.0  # |λ| times a Runge-Kutta step: well inside its stable region, which ends at 2.8
 _MOST_PARTS = 64  # in one control step, which bounds the work on a stiff model
@@ -90,7 +91,13 @@ def _longest_knot(
 
 
 def _describe_rest(
-    scales: Scales, probe: Probe, rest: np.ndarray, is_steered: np.ndarray, level: int, dt: float
+    scales: Scales,
+    probe: Probe,
+    rest: np.ndarray,
+    is_steered: np.ndarray,
+    level: int,
+    dt: float,
+    quaternions: Sequence[int],
 ) -> None:
     n, strength = len(is_steered), (scales.high - scales.low) / 2
     sizes = np.r_[scales.sizes, np.where(strength > 0, strength, 1.0)]
@@ -100,7 +107,8 @@ def _describe_rest(
     units = scales.reach[level, is_steered]
     plain = 2**level * dt * at_rest[0, is_steered] / units[:, None]
     by_state, by_input = plain[:, :n][:, is_steered] * units, plain[:, n:] * strength
-    scales.is_wheeled[0] = len(strength) > 1 and not is_controllable(by_state, by_input)
+    lengths = int(is_steered[list(quaternions)].sum())  # which no input changes
+    scales.is_wheeled[0] = len(strength) > 1 and not is_controllable(by_state, by_input, lengths)
 
 
 @np.errstate(all="ignore")
@@ -112,6 +120,7 @@ def survey(
     relevant: np.ndarray,
     kinds: np.ndarray,
     dt: float,
+    quaternions: Sequence[int] = (),
 ) -> None:
     """Fill `scales` around the state `x`, but for the reserve.
 
@@ -119,6 +128,7 @@ def survey(
         bounds: the lowest and the highest action, which may be infinite.
         relevant: for each state, whether a barrier depends on it, now or through f and g.
         kinds: the same number for constraints that differ only in their parameters.
+        quaternions: where each one's four states begin. They share one scale.
     """
     n, is_open = len(x), bounds[1] - bounds[0] >= UNBOUNDED
     middle = np.where(is_open, np.clip(0.0, *bounds), bounds.mean(axis=0))
@@ -135,6 +145,9 @@ def survey(
     by_state, by_input = rate_slopes[..., :n], rate_slopes[..., n:] * strength
     scales.longest_part[0], growing = _longest_part(by_state, dt), paces(by_state, dt)[1]
     scales.is_driven[:], scales.reach[:] = by_input.any(axis=(0, 2)), _reach(by_state, by_input, dt)
+    for first in quaternions:
+        for sizes in (*scales.reach, spread):
+            sizes[first : first + 4] = sizes[first : first + 4].max()
     sampled = look(probe, np.vstack([x, states]), middle)
     _fill_crossings(scales, sampled.h, h_slopes[..., :n], kinds)
     level = round(np.log2(scales.quickest_steps[0]))
@@ -148,7 +161,7 @@ def survey(
     rates = np.where(is_steered, scales.reach[level] / (2**level * dt), np.inf)
     rest = find_rest(probe, (x, states[0], states[-1]), scales, bounds, rates)
     if rest is not None:
-        _describe_rest(scales, probe, rest, is_steered, level, dt)
+        _describe_rest(scales, probe, rest, is_steered, level, dt, quaternions)
     around_rest = scales.rest_action + np.outer([-1, 1], strength + np.abs(scales.rest_action))
     scales.low[is_open], scales.high[is_open] = np.clip(around_rest, *bounds)[:, is_open]
     # A state that moves by itself, such as another car's place, makes rest no refuge either.
@@ -157,9 +170,12 @@ def survey(
     scales.open_steps[0] = longest if is_open_ended else 0
 
 
-def keep_reserve(scales: Scales, max_disturbance: float | None) -> None:
-    """Fill the shares of a surveyed plant's inputs that are kept for a push, and that plans use."""
-    strength, share = (scales.high - scales.low) / 2, SUDDEN_SHARE
+def keep_reserve(scales: Scales, max_disturbance: float | None, share: float) -> None:
+    """Fill the shares of a surveyed plant's inputs that are kept for a push, and that plans use.
+
+    `share` is the first, unless `max_disturbance` is given.
+    """
+    strength = (scales.high - scales.low) / 2
     if max_disturbance is not None:
         share = max_disturbance / strength[strength > 0].min(initial=np.inf)
     scales.sudden_share[0] = share

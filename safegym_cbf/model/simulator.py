@@ -1,0 +1,95 @@
+"""A nominal model that is a program, and has no equations."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from safegym_cbf.model.dynamics import Native, Simulated
+from safegym_cbf.model.systems import ControlAffine
+
+
+class Simulation(ABC):
+    """A simulator's compiled `Model` for one certifier, with only the states that matter to it.
+
+    Its *variables* are those states, followed by the quantities that barriers read.
+
+    Attributes:
+        variables: each one's number in the simulator.
+        reads: whether a variable depends on a state (variable, state).
+        degrees: 1 if an input moves a variable at once, 2 if later, and 0 if never (variable).
+        bounds: beyond which an input has no more effect (2, input) [u].
+        stops: the mechanical limits that plans run into, which may be removed (2, state) [x].
+        quaternions: where each one's four states begin.
+        homes: typical states, the best first (home, state) [x].
+    """
+
+    n_states: int
+    n_inputs: int
+    name: str
+    equations: str
+    variables: np.ndarray
+    reads: np.ndarray
+    degrees: tuple[int, ...]
+    bounds: np.ndarray
+    stops: np.ndarray
+    quaternions: list[int]
+    homes: np.ndarray
+
+    @abstractmethod
+    def dependencies(self) -> np.ndarray:
+        """As in `Model`."""
+
+    @abstractmethod
+    def idle_inputs(self, states: np.ndarray) -> np.ndarray:
+        """For each input, whether it acts on none of the states that are marked."""
+
+    @abstractmethod
+    def native_rates(self) -> Native:
+        """As in `Model`."""
+
+    @abstractmethod
+    def native_simulator(self) -> Simulated:
+        """As in `Model`."""
+
+    def native_step(self) -> Native:
+        """None: a simulator takes its own steps."""
+        return Native(0, 0)
+
+    @abstractmethod
+    def extended(self, x: np.ndarray) -> np.ndarray:
+        """The variables at one state."""
+
+
+class Simulator(ABC):
+    """What users pass as `system=`. Numbers from `n_states` on stand for derived quantities."""
+
+    n_states: int
+    n_inputs: int
+    n_positions: int | None = None
+    name: str
+    dt: float | None
+
+    @abstractmethod
+    def change(
+        self, x: np.ndarray, u: np.ndarray, x_next: np.ndarray, dt: np.ndarray
+    ) -> np.ndarray:
+        """What the model expects `x_next` − `x` to be, for a batch of steps."""
+
+    @abstractmethod
+    def kinematic_rows(self) -> np.ndarray:
+        """For each state, whether it is only the integral of another."""
+
+    @abstractmethod
+    def periods(self) -> np.ndarray:
+        """Each state's period; zero if it has none (state) [x]."""
+
+    @abstractmethod
+    def simulation(self, read: Sequence[int], dt: float, bounds: np.ndarray) -> Simulation:
+        """The model for barriers that `read` some states and quantities, within some bounds."""
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+System = ControlAffine | Simulator

@@ -1,0 +1,90 @@
+"""What a model's arrays say about its joints, motors and trees. The state is (qpos, qvel, act)."""
+
+from collections.abc import Iterator
+
+import mujoco
+import numpy as np
+
+FREE, BALL, SLIDE, HINGE = (
+    int(getattr(mujoco.mjtJoint, f"mjJNT_{kind}")) for kind in ("FREE", "BALL", "SLIDE", "HINGE")
+)
+_POSES = 12  # enough to tell what moves and what never does
+
+
+def is_scalar(model: mujoco.MjModel) -> np.ndarray:
+    """For each joint, whether it is a hinge or a slide."""
+    return np.isin(model.jnt_type, (SLIDE, HINGE))
+
+
+def joint_of_position(model: mujoco.MjModel) -> np.ndarray:
+    """The joint that each entry of qpos belongs to."""
+    return np.searchsorted(model.jnt_qposadr, np.arange(model.nq), side="right") - 1
+
+
+def quaternions(model: mujoco.MjModel) -> np.ndarray:
+    """Where each one starts in qpos, and its angular velocity in qvel (quaternion, 2)."""
+    starts = np.c_[model.jnt_qposadr, model.jnt_dofadr] + 3 * (model.jnt_type == FREE)[:, None]
+    return starts[~is_scalar(model)]
+
+
+def dof_of_position(model: mujoco.MjModel) -> np.ndarray:
+    """The entry of qvel that is the rate of each entry of qpos; −1 in a quaternion."""
+    joints = joint_of_position(model)
+    dofs = model.jnt_dofadr[joints] + np.arange(model.nq) - model.jnt_qposadr[joints]
+    dofs[quaternions(model)[:, :1] + np.arange(4)] = -1
+    return dofs
+
+
+def random_poses(model: mujoco.MjModel) -> Iterator[mujoco.MjData]:
+    """Seeded poses about qpos0, placed in space."""
+    data, rng = mujoco.MjData(model), np.random.default_rng(0)
+    for _ in range(_POSES):
+        data.qpos[:] = model.qpos0
+        mujoco.mj_integratePos(model, data.qpos, rng.uniform(-1, 1, model.nv), 1.0)
+        for stage in ("kinematics", "comPos", "tendon", "transmission"):
+            getattr(mujoco, f"mj_{stage}")(model, data)
+        yield data
+
+
+def drives(model: mujoco.MjModel) -> np.ndarray:
+    """Whether an input can exert a force on a degree of freedom (input, dof)."""
+    found, moment = np.zeros((model.nu, model.nv), bool), np.zeros((model.nu, model.nv))
+    for data in random_poses(model):
+        layout = data.moment_rownnz, data.moment_rowadr, data.moment_colind
+        mujoco.mju_sparse2dense(moment, data.actuator_moment, *layout)
+        found |= np.abs(moment) > 1e-9 * np.abs(moment).max(axis=1, keepdims=True)
+    return found
+
+
+def driven_joints(model: mujoco.MjModel) -> list[int]:
+    """The joints that a motor drives."""
+    return np.unique(model.dof_jntid[drives(model).any(axis=0)]).tolist()
+
+
+def carriers(model: mujoco.MjModel, body: int) -> np.ndarray:
+    """For each joint, whether it moves `body`."""
+    chain = []
+    while body:
+        chain, body = [*chain, body], model.body_parentid[body]
+    return np.isin(model.jnt_bodyid, chain)
+
+
+def states_of(model: mujoco.MjModel, joints: np.ndarray, with_speeds: bool) -> np.ndarray:
+    """For each state, whether it is the position, or the speed, of a joint that is marked."""
+    speeds = joints[model.dof_jntid] & with_speeds
+    return np.r_[joints[joint_of_position(model)], speeds, np.zeros(model.na, bool)]
+
+
+def tree_of_state(model: mujoco.MjModel) -> np.ndarray:
+    """The kinematic tree that each position and speed belongs to; −1 for an activation."""
+    by_joint = model.dof_treeid[model.jnt_dofadr]
+    return np.r_[by_joint[joint_of_position(model)], model.dof_treeid, np.full(model.na, -1)]
+
+
+def may_touch(model: mujoco.MjModel) -> bool:
+    """Whether anything but the stops of hinges and slides can constrain the motion."""
+    welds = model.body_weldid[model.geom_bodyid]
+    masks = np.unique(np.c_[model.geom_contype, model.geom_conaffinity, welds], axis=0)
+    collides = (masks[:, :1] & masks[:, 1] != 0) & (masks[:, 2:] != masks[:, 2])
+    others = model.npair, model.neq, model.nflex, model.ntendon, model.dof_frictionloss.any()
+    return bool(collides.any() or any(others) or model.jnt_limited[~is_scalar(model)].any())

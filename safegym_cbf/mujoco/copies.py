@@ -1,0 +1,113 @@
+"""The filter's own copies of a model: one for the next step, and one for long steps after it."""
+
+import copy
+import hashlib
+
+import mujoco
+import numpy as np
+
+from safegym_cbf.mujoco import anatomy
+
+# No state beyond this is handed to MuJoCo, which would print warnings and write a log file.
+LARGEST = 1e5
+_DYNAMICS = (
+    *("body_parentid", "body_pos", "body_mass", "jnt_type", "jnt_axis", "jnt_pos", "jnt_stiffness"),
+    *("dof_armature", "dof_damping", "actuator_trnid", "actuator_gear", "actuator_gainprm"),
+)
+
+
+def _switch(model: mujoco.MjModel, *disabled: str) -> None:
+    for name in disabled:
+        model.opt.disableflags |= int(getattr(mujoco.mjtDisableBit, f"mjDSBL_{name}", 0))
+
+
+def exact(model: mujoco.MjModel) -> mujoco.MjModel:
+    """A copy whose step depends on the state and the action alone."""
+    model = copy.copy(model)
+    _switch(model, "SENSOR", "WARMSTART")
+    model.opt.enableflags &= ~int(getattr(mujoco.mjtEnableBit, "mjENBL_SLEEP", 0))
+    if hasattr(model, "actuator_delay"):  # the filter identifies a delay by itself
+        model.actuator_delay[:] = 0
+    return model
+
+
+def without(model: mujoco.MjModel, trees: np.ndarray) -> mujoco.MjModel:
+    """An exact copy in which some trees touch nothing, and have no stops or friction."""
+    model = exact(model)
+    is_ghost = np.isin(model.body_treeid, trees)
+    for masks in (model.geom_contype, model.geom_conaffinity):
+        masks[is_ghost[model.geom_bodyid]] = 0
+    model.body_contype[is_ghost] = model.body_conaffinity[is_ghost] = 0
+    model.jnt_limited[is_ghost[model.jnt_bodyid]] = 0
+    model.dof_frictionloss[is_ghost[model.dof_bodyid]] = 0
+    if not (anatomy.may_touch(model) or model.jnt_limited.any()):
+        _switch(model, "CONSTRAINT")
+    return model
+
+
+def is_plain_motor(model: mujoco.MjModel) -> np.ndarray:
+    """For each actuator, whether its force is a constant times its input."""
+    return (
+        (model.actuator_gaintype == mujoco.mjtGain.mjGAIN_FIXED)
+        & (model.actuator_dyntype == mujoco.mjtDyn.mjDYN_NONE)
+        & (model.actuator_gainprm[:, 0] != 0)
+        & ((model.actuator_biastype == 0) | ~model.actuator_biasprm.any(axis=1))
+    )
+
+
+def scalar_joint_of(model: mujoco.MjModel) -> np.ndarray:
+    """The hinge or slide that each actuator acts on directly; otherwise −1."""
+    joints = np.where(model.actuator_trntype <= 1, model.actuator_trnid[:, 0], -1)
+    return np.where(anatomy.is_scalar(model)[joints], joints, -1)
+
+
+def _own_joint(model: mujoco.MjModel) -> np.ndarray:
+    """The same for plain motors that have a joint to themselves."""
+    joints = scalar_joint_of(model)
+    is_alone = anatomy.drives(model).sum(axis=0)[model.jnt_dofadr[joints]] == 1
+    return np.where(is_plain_motor(model) & is_alone, joints, -1)
+
+
+def useful_bounds(model: mujoco.MjModel, bounds: np.ndarray) -> np.ndarray:
+    """`bounds`, cut to where each input is neither clamped nor beyond a force limit."""
+    ranges, joints = bounds.T.astype(float), _own_joint(model)
+    for j, (gain, gear) in enumerate(
+        np.c_[model.actuator_gainprm[:, 0], model.actuator_gear[:, 0]]
+    ):
+        limits = [model.actuator_ctrlrange[j]] if model.actuator_ctrllimited[j] else []
+        if is_plain_motor(model)[j] and model.actuator_forcelimited[j]:
+            limits.append(model.actuator_forcerange[j] / gain)
+        if joints[j] >= 0 and gear and model.jnt_actfrclimited[joints[j]]:
+            limits.append(model.jnt_actfrcrange[joints[j]] / (gain * gear))
+        for limit in limits:
+            ranges[j] = np.sort(limit).clip(*ranges[j])
+    return np.array(ranges.T, bounds.dtype, order="C")
+
+
+def coarse(model: mujoco.MjModel) -> mujoco.MjModel:
+    """A copy that leaves the stops, and the clamps of `useful_bounds`, to its caller."""
+    model, joints = copy.copy(model), _own_joint(model)
+    model.jnt_limited[anatomy.is_scalar(model)] = 0
+    model.actuator_forcelimited[is_plain_motor(model)] = 0
+    model.jnt_actfrclimited[joints[joints >= 0]] = 0
+    _switch(model, "CLAMPCTRL", "ISLAND")
+    model.opt.disableflags &= ~int(mujoco.mjtDisableBit.mjDSBL_REFSAFE)
+    return model
+
+
+def damping(model: mujoco.MjModel) -> np.ndarray:
+    """Of each degree of freedom, with that of the servos on it (dof) [N s/m or N m s]."""
+    total, joints = model.dof_damping.copy(), scalar_joint_of(model)
+    is_servo = (joints >= 0) & (model.actuator_biastype == mujoco.mjtBias.mjBIAS_AFFINE)
+    is_servo &= model.actuator_forcelimited == 0  # at its limit, a servo damps nothing
+    gains = np.maximum(-model.actuator_biasprm[:, 2], 0) * model.actuator_gear[:, 0] ** 2
+    np.add.at(total, model.jnt_dofadr[joints[is_servo]], gains[is_servo])
+    return total
+
+
+def fingerprint(model: mujoco.MjModel) -> str:
+    """The same for two models if their main dynamics are, in any version of MuJoCo."""
+    arrays = [model.opt.gravity, *(getattr(model, name) for name in _DYNAMICS)]
+    arrays.append(np.sort(model.body_inertia))  # which of the principal axes is first may vary
+    numbers = [f"{value:.4g}" for array in arrays for value in array.flat if abs(value) > 1e-12]
+    return hashlib.sha256(" ".join(numbers).encode()).hexdigest()[:16]

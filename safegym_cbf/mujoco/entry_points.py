@@ -1,0 +1,169 @@
+"""The C functions of a MuJoCo simulation. `model/dynamics.py` says what each does."""
+
+import math
+from functools import cache
+from typing import Any
+
+from safegym_cbf.compiled import jit
+from safegym_cbf.compiled.jit import kernel, routine
+from safegym_cbf.compiled.packing import Matrix, Vector, array_at, unpacker
+from safegym_cbf.compiled.vectors import copy_vector
+from safegym_cbf.mujoco import gauge
+from safegym_cbf.mujoco.leapfrog import leap, turn_rate
+from safegym_cbf.mujoco.physics import Physics
+from safegym_cbf.mujoco.slopes import chain, difference
+from safegym_cbf.mujoco.stages import (
+    accelerate,
+    add_input_error,
+    find_input_matrix,
+    force_of,
+    is_sane,
+    run,
+    soften,
+    take_pose,
+    take_speeds,
+    write_positions,
+    write_speeds,
+)
+
+_unpack, _unpack_gauge = unpacker(Physics), unpacker(gauge.Gauge)
+
+
+@kernel
+def _fill(vector: Vector, value: float) -> None:
+    for i in range(vector.size):
+        vector[i] = value
+
+
+@routine
+def _simulate(ph: Physics, x: Vector, u: Vector, dt: float, end: Vector) -> None:
+    """MuJoCo's own steps, under the force that is applied to the exact world."""
+    world, layout, count = ph.exact, ph.layout, max(round(dt / ph.timestep), 1)
+    if not (is_sane(x) and is_sane(u) and is_sane(world.qfrc_applied)):
+        _fill(end, math.nan)
+        return
+    copy_vector(layout.qpos0, world.qpos)
+    _fill(world.qvel, 0.0)
+    write_positions(world, layout, x)
+    write_speeds(world, layout, x)
+    copy_vector(u, world.ctrl)
+    world.timestep[0] = dt / count
+    for _ in range(count):
+        run(ph.mj.step, world)
+    first, last = layout.positions.size, layout.positions.size + layout.dofs.size
+    for i in range(first):
+        end[i] = world.qpos[layout.positions[i]]
+    for i in range(first, end.size):
+        end[i] = world.qvel[layout.dofs[i - first]] if i < last else world.act[i - last]
+
+
+@kernel
+def _evaluate_input_matrix(ph: Physics, x: Vector, dt: float, with_contacts: bool) -> None:
+    soften(ph, dt)
+    take_pose(ph, x, with_contacts)
+    take_speeds(ph, x)
+    find_input_matrix(ph)
+
+
+@kernel
+def _simulate_pushed(
+    ph: Physics,
+    x: Vector,
+    u: Vector,
+    push: Vector,
+    errors: tuple[Matrix, Matrix, Vector],
+    dt: float,
+) -> None:
+    """Into `ph.end`. The push on the speeds is a force, so that stops and contacts resist it."""
+    first, last = ph.layout.positions.size, ph.layout.positions.size + ph.layout.dofs.size
+    if is_sane(x):
+        _evaluate_input_matrix(ph, x, dt, False)
+        add_input_error(ph, u, push, errors, ph.push)
+        force_of(ph, ph.push)
+        copy_vector(ph.force, ph.exact.qfrc_applied)
+    _simulate(ph, x, u, dt, ph.end)
+    for i in range(x.size):
+        ph.end[i] += 0.0 if first <= i < last else dt * ph.push[i]
+
+
+@cache
+def addresses() -> tuple[int, int, int, int, int]:
+    """Of `rates`, `replay`, `advance`, `linearise` and `extend`."""
+
+    def rates(context: Any, x_: Any, f_: Any, g_: Any) -> None:
+        ph = _unpack(context)
+        layout, (n, m) = ph.layout, ph.dynamics.input_matrix.shape
+        x, f, g = array_at(x_, (n,)), array_at(f_, (n,)), array_at(g_, (n, m))
+        if not is_sane(x):
+            _fill(f, math.nan)
+            return
+        _evaluate_input_matrix(ph, x, ph.period, ph.may_touch != 0)
+        for j in range(m):
+            ph.nudged_input[j] = 0.5 * (ph.secant[0, j] + ph.secant[1, j])
+        _fill(ph.push, 0.0)
+        accelerate(ph, ph.nudged_input, ph.push, 0.0, ph.may_touch != 0, f)
+        for i in range(n):
+            copy_vector(ph.dynamics.input_matrix[i], g[i])
+            for j in range(m):
+                f[i] -= g[i, j] * ph.nudged_input[j]
+        for i in range(layout.rates.size):
+            f[i] = x[max(layout.rates[i], 0)]
+        for k in range(len(layout.quaternions)):
+            rate = turn_rate(x, layout.quaternions[k, 0], layout.quaternions[k, 1])
+            for i in range(4):
+                f[layout.quaternions[k, 0] + i] = rate[i]
+
+    def replay(context: Any, x: Any, u: Any, dt: float, end: Any) -> None:
+        ph = _unpack(context)
+        n, m = ph.dynamics.input_matrix.shape
+        _fill(ph.exact.qfrc_applied, 0.0)
+        _simulate(ph, array_at(x, (n,)), array_at(u, (m,)), dt, array_at(end, (n,)))
+
+    def advance(
+        context: Any, x: Any, u_: Any, push_: Any, relative: Any, cross: Any, strength: Any,
+        dt: float, parts: int, end: Any,
+    ) -> None:  # fmt: skip
+        ph = _unpack(context)
+        n, m = ph.dynamics.input_matrix.shape
+        u, push = array_at(u_, (m,)), array_at(push_, (n,))
+        errors = array_at(relative, (n, m)), array_at(cross, (n, m)), array_at(strength, (m,))
+        if parts:
+            soften(ph, dt / parts)
+        else:
+            _simulate_pushed(ph, array_at(x, (n,)), u, push, errors, dt)
+        for part in range(parts):
+            leap(ph, ph.end if part else array_at(x, (n,)), u, push, errors, dt / parts)
+        copy_vector(ph.end, array_at(end, (n,)))
+
+    def linearise(
+        context: Any, x: Any, u_: Any, push_: Any, relative: Any, cross: Any, strength: Any,
+        dt: float, parts: int, scales: Any, by_state: Any, width: int, by_input: Any,
+    ) -> None:  # fmt: skip
+        ph = _unpack(context)
+        n, m = ph.dynamics.input_matrix.shape
+        u, push, is_sound = array_at(u_, (m,)), array_at(push_, (n,)), True
+        errors = array_at(relative, (n, m)), array_at(cross, (n, m)), array_at(strength, (m,))
+        soften(ph, dt / parts)
+        for part in range((parts + 1) // 2):
+            copy_vector(ph.end if part else array_at(x, (n,)), ph.start)
+            is_sound = leap(ph, ph.start, u, push, errors, dt / parts)
+        if is_sound:
+            difference(ph, u, push, errors, array_at(scales, (n,)), dt / parts)
+        for column in range(0 if is_sound else n + m):
+            _fill(ph.by_start[column], math.nan)
+        chain(ph, parts, array_at(by_state, (n, width)), array_at(by_input, (n, m)))
+
+    def extend(context: Any, x: Any, first: int, last: int, is_nudged: int, variables: Any) -> None:
+        meter = _unpack_gauge(context)
+        n, count = meter.n_states, meter.n_states + len(meter.quantities)
+        gauge.extend(
+            meter, array_at(x, (n,)), first, last, is_nudged, array_at(variables, (count,))
+        )
+
+    return (
+        jit.c_entry_point(rates),
+        jit.c_entry_point(replay),
+        jit.c_entry_point(advance),
+        jit.c_entry_point(linearise),
+        jit.c_entry_point(extend),
+    )

@@ -1,0 +1,66 @@
+"""Places, speeds and distances that barriers read. Each has a number beyond the states'."""
+
+import math
+from typing import NamedTuple
+
+import mujoco
+import numpy as np
+
+from safegym_cbf.mujoco import anatomy
+
+PLACE, VELOCITY, DISTANCE = range(3)
+SITE, BODY, GEOM = (int(getattr(mujoco.mjtObj, f"mjOBJ_{k}")) for k in ("SITE", "XBODY", "GEOM"))
+FARTHEST = 1e3  # m, up to which MuJoCo measures a distance
+_KINDS = 3
+
+
+class Quantity(NamedTuple):
+    """One coordinate of a part's place or velocity, or the distance between two geoms."""
+
+    kind: int
+    part: int  # SITE, BODY or GEOM
+    index: int
+    other: int  # the axis, or the second geom
+
+    def number(self, model: mujoco.MjModel) -> int:
+        """What stands for it in a barrier's expression."""
+        return n_states(model) + int(np.ravel_multi_index(self, _extents(model)))
+
+    @classmethod
+    def numbered(cls, model: mujoco.MjModel, number: int) -> "Quantity":
+        """The inverse of `number`."""
+        return cls(*map(int, np.unravel_index(number - n_states(model), _extents(model))))
+
+    def reads(self, model: mujoco.MjModel) -> np.ndarray:
+        """For each state, whether the quantity depends on it."""
+        joints = anatomy.carriers(model, body_of(model, self.part, self.index))
+        if self.kind == DISTANCE:  # a joint that moves both geoms leaves their distance alone
+            joints ^= anatomy.carriers(model, body_of(model, GEOM, self.other))
+        return anatomy.states_of(model, joints, self.kind == VELOCITY)
+
+
+def n_states(model: mujoco.MjModel) -> int:
+    """The length of (qpos, qvel, act)."""
+    return int(model.nq + model.nv + model.na)
+
+
+def _extents(model: mujoco.MjModel) -> tuple[int, ...]:
+    most = max(model.nsite, model.nbody, model.ngeom, 3)
+    return _KINDS, max(SITE, BODY, GEOM) + 1, most, most
+
+
+def body_of(model: mujoco.MjModel, part: int, index: int) -> int:
+    """The body that a site, body or geom is on."""
+    return (
+        index if part == BODY else int((model.site_bodyid, model.geom_bodyid)[part == GEOM][index])
+    )
+
+
+def fixed_distances(model: mujoco.MjModel, pairs: list[tuple[int, int]]) -> list[float]:
+    """Of each pair of geoms, if no joint changes it; NaN otherwise [m]."""
+    table = [
+        [mujoco.mj_geomDistance(model, data, a, b, FARTHEST, None) for a, b in pairs]
+        for data in anatomy.random_poses(model)
+    ]
+    is_fixed = np.ptp(table, axis=0) < 1e-6 * model.stat.meansize
+    return np.where(is_fixed, table[0], math.nan).tolist()

@@ -1,0 +1,113 @@
+"""Compiled: the slopes of a long step, by differences that redo only the stages that change.
+
+They only steer the search for a plan, and rollouts verify it. So Δg is held, a contact that exerts
+no force is left out, and the middle one of a knot's parts stands for them all.
+"""
+
+from safegym_cbf.compiled.jit import kernel, routine
+from safegym_cbf.compiled.packing import Matrix, Vector
+from safegym_cbf.compiled.vectors import copy_vector
+from safegym_cbf.mujoco.leapfrog import drift, kick
+from safegym_cbf.mujoco.physics import Physics
+from safegym_cbf.mujoco.stages import add_input_error, take_pose, take_speeds
+
+_DIFFERENCE = 1e-6  # larger than usual, for the tolerance of MuJoCo's constraint solver
+
+
+@kernel
+def _nudge(values: Vector, i: int, scale: float) -> float:
+    """Change one value a little, and return one over that change."""
+    kept = values[i]
+    values[i] += _DIFFERENCE * (abs(kept) + (scale or 1.0))
+    return 1.0 / (values[i] - kept)
+
+
+@kernel
+def _note_slopes(ph: Physics, per_nudge: float, slopes: Vector) -> None:
+    for i in range(slopes.size):
+        slopes[i] = (ph.moved[i] - ph.end[i]) * per_nudge
+
+
+@kernel
+def _by_inputs(
+    ph: Physics,
+    u: Vector,
+    push: Vector,
+    errors: tuple[Matrix, Matrix, Vector],
+    span: float,
+    touches: bool,
+) -> None:
+    for j in range(u.size):
+        copy_vector(u, ph.nudged_input)
+        per_nudge = _nudge(ph.nudged_input, j, errors[2][j])
+        add_input_error(ph, ph.nudged_input, push, errors, ph.nudged_push)
+        kick(ph, ph.middle, ph.nudged_input, ph.nudged_push, span, touches, ph.moved)
+        _note_slopes(ph, per_nudge, ph.by_start[push.size + j])
+
+
+@kernel
+def _by_middle(ph: Physics, u: Vector, scales: Vector, span: float, touches: bool) -> None:
+    for i in range(scales.size - 1, -1, -1):  # the speeds first, while the pose still holds
+        copy_vector(ph.middle, ph.nudged)
+        per_nudge = _nudge(ph.nudged, i, scales[i])
+        if i < ph.layout.positions.size:
+            take_pose(ph, ph.nudged, touches)
+        take_speeds(ph, ph.nudged)
+        kick(ph, ph.nudged, u, ph.push, span, touches, ph.moved)
+        _note_slopes(ph, per_nudge, ph.by_middle[i])
+
+
+@kernel
+def _add_rows(weights: Vector, table: Matrix, total: Vector) -> None:
+    """total += weights · table. Most weights are zero."""
+    for k in range(total.size):
+        for i in range(total.size if weights[k] != 0.0 else 0):
+            total[i] += weights[k] * table[k, i]
+
+
+@kernel
+def _by_start(ph: Physics, scales: Vector, span: float) -> None:
+    for column in range(scales.size):
+        copy_vector(ph.start, ph.nudged)
+        per_nudge = _nudge(ph.nudged, column, scales[column])
+        drift(ph, ph.nudged, span, ph.moved)
+        for i in range(scales.size):
+            ph.moved[i], ph.by_start[column, i] = (ph.moved[i] - ph.middle[i]) * per_nudge, 0.0
+        _add_rows(ph.moved, ph.by_middle, ph.by_start[column])
+
+
+@routine
+def difference(
+    ph: Physics,
+    u: Vector,
+    push: Vector,
+    errors: tuple[Matrix, Matrix, Vector],
+    scales: Vector,
+    span: float,
+) -> None:
+    """Fill `ph.by_start` for the leap that was just taken from `ph.start`."""
+    touches = False
+    for dof in range(ph.qfrc_constraint.size if ph.may_touch else 0):
+        touches |= ph.qfrc_constraint[dof] != 0.0
+    _by_inputs(ph, u, push, errors, span, touches)
+    _by_middle(ph, u, scales, span, touches)
+    _by_start(ph, scales, span)
+
+
+@kernel
+def chain(ph: Physics, parts: int, by_state: Matrix, by_input: Matrix) -> None:
+    """Fill the slopes of `parts` leaps that each have those in `ph.by_start`."""
+    size, n = ph.by_start.shape
+    for column in range(size):
+        copy_vector(ph.by_start[column], ph.chained[column])
+        for part in range(1, parts):
+            before, after = (
+                ph.chained[column + (part + 1) % 2 * size],
+                ph.chained[column + part % 2 * size],
+            )
+            for i in range(n):
+                after[i] = ph.by_start[column, i] if column >= n else 0.0
+            _add_rows(before, ph.by_start, after)
+        slopes, j = (by_state, column) if column < n else (by_input, column - n)
+        for i in range(n):
+            slopes[i, j] = ph.chained[column + (parts + 1) % 2 * size, i]

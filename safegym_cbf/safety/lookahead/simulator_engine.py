@@ -1,0 +1,85 @@
+"""Looking ahead on a simulator, with fewer states and narrower bounds than the user's."""
+
+import copy
+
+import numpy as np
+
+from safegym_cbf.model.simulated_constraints import SimulatedConstraints
+from safegym_cbf.safety.certificate import FIELDS, INTERVENED
+from safegym_cbf.safety.certify_step import BAD_INPUT
+from safegym_cbf.safety.lookahead.engine import LookaheadEngine
+from safegym_cbf.safety.lookahead.sampling import Probe, look
+from safegym_cbf.safety.lookahead.scales import Scales
+from safegym_cbf.safety.lookahead.survey import survey
+from safegym_cbf.safety.memory import Memory
+
+
+class SimulatorEngine(LookaheadEngine):
+    """Takes and returns the user's states and actions. `bounds` are the action space's."""
+
+    _constraints: SimulatedConstraints
+    # A simulated robot meets no gusts, and its wrong masses are soon learned.
+    _SUDDEN_SHARE = 0.02
+    # Its steps are long, and exactly foreseen. Half the slack a step still allows for twice the gain.
+    _PACE = 2.0
+
+    def __init__(
+        self, constraints: SimulatedConstraints, memory: Memory, bounds: np.ndarray
+    ) -> None:
+        simulation = constraints.system
+        self._kept, self._width = (
+            simulation.variables[: simulation.n_states],
+            constraints.given.n_states,
+        )
+        self._bounds, self._useful = bounds.astype(float), simulation.bounds.astype(float)
+        self._is_narrowed = not np.array_equal(self._bounds, self._useful)
+        self._at_home: Scales | None = None
+        super().__init__(constraints, memory, True, None)
+
+    def _find_scales(self, probe: Probe, x: np.ndarray) -> None:
+        """Survey at a home of the robot if one is safe. That serves every seed, so it is kept."""
+        scales, simulation = self._experience.scales, self._constraints.system
+        is_fixed = not (self.memory.surroundings.is_used or self._constraints.depends_on_time)
+        if is_fixed and self._at_home is not None:
+            for array, kept in zip(scales, self._at_home, strict=True):
+                array[:] = kept
+            return
+        h = look(probe, simulation.homes, np.zeros(simulation.n_inputs)).h
+        safe = simulation.homes[(h > 0).all(axis=1)]
+        survey(scales, probe, safe[0] if len(safe) else x, *self._setting(), simulation.quaternions)
+        if is_fixed and len(safe):
+            self._at_home = copy.deepcopy(scales)
+
+    def _is_usable(self, u: np.ndarray, *states: np.ndarray) -> bool:
+        return u.shape[1] == self._bounds.shape[1] and all(
+            x.shape[1] == self._width and np.isfinite(x).all() for x in states
+        )
+
+    def certify(
+        self, stride: int, x: np.ndarray, wishes: np.ndarray, times: np.ndarray
+    ) -> tuple[np.ndarray, int]:
+        """As in `Engine`. The residual of a state that is left out is zero."""
+        first = FIELDS + self._bounds.shape[1]
+        rows = np.zeros((len(x), first + self._width))
+        if not self._is_usable(wishes, x):
+            return rows, BAD_INPUT
+        found, worst = super().certify(stride, x.take(self._kept, axis=1), wishes, times)
+        rows[:, :first], rows[:, first + self._kept] = found[:, :first], found[:, first:]
+        if self._is_narrowed and worst != BAD_INPUT:
+            actions = rows[:, self.action_columns]
+            np.copyto(
+                actions, wishes.clip(*self._bounds), where=actions == wishes.clip(*self._useful)
+            )
+            rows[:, INTERVENED] = (actions != wishes).any(axis=1)
+        return rows, worst
+
+    def observe(
+        self, plants: np.ndarray, x: np.ndarray, u: np.ndarray, x_next: np.ndarray, dt: np.ndarray
+    ) -> bool:
+        """As in `Engine`."""
+        if not self._is_usable(u, x, x_next):
+            return False
+        if self._is_narrowed:
+            u = np.where(np.isfinite(u), u.clip(*self._useful), u)
+        x, x_next = x.take(self._kept, axis=1), x_next.take(self._kept, axis=1)
+        return super().observe(plants, x, u, x_next, dt)
