@@ -18,7 +18,7 @@ from safegym_cbf.mujoco import At, JointRange, JointSpeed, KeepApart
 
 QUADROTOR = Path(__file__).parents[1] / "examples/quadrotor.xml"
 DISC, DISC_RADIUS = np.array([0, 0.15]), 0.04
-ARM = ["r_upper_arm_link", "r_elbow_flex_link", "r_forearm_link", "r_wrist_roll_link"]
+ARM = ["r_upper_arm_roll_link", "r_elbow_flex_link", "r_forearm_roll_link", "r_wrist_roll_link"]
 ROOM = np.array([[-1.5, -1.5, 0.3], [1.5, 1.5, 2.0]])
 POLICIES = ("random", "throttle", "goal")
 _THROTTLE_HOLD = 25  # steps

@@ -26,20 +26,31 @@ _RELATIVE_RANGE = (GAIN_RANGE[0] - 1.0, GAIN_RANGE[1] - 1.0)
 # The priors' standard deviations. A wrong mass scales a whole row, so its entries go together.
 _RELATIVE_PRIOR, _CROSS_PRIOR, _ROW_CORRELATION = 0.25, 0.1, 0.6
 _FORGETTING = 3e-4  # of a prior's variance at each step, so that a new payload is followed
-# Of a row's reach: the disturbance at the start, and its drift in a step. With less drift, errors
-# of f were taken for errors of g.
-_FIRST_DISTURBANCE, _DISTURBANCE_DRIFT = 0.3, 0.02
-_LEAST_NOISE = 0.1  # of a step's reach, for what the form of Δg cannot express
 # A lag plus delay that moves by this many steps, plus this share, voids what was learned.
 _STALE_STEPS, _STALE_SHARE = 0.9, 0.3
 _SURPRISE_SIGMAS = 3.0  # a larger innovation is a jump of the disturbance
 _NOISE, _DISTURBANCE, _ENTRIES = 0, 1, 2  # places in θ
 
 
+class Doubts(NamedTuple):
+    """What else than Δg may explain a step. The first three are shares of a row's reach."""
+
+    first_disturbance: float
+    disturbance_drift: float  # in a step; with less, errors of f were taken for errors of g
+    least_noise: float  # for what the form of Δg cannot express
+    timing: float  # how much sooner or later a change of the input may have come [steps]
+
+
+EQUATIONS = Doubts(0.3, 0.02, 0.1, 1.0)
+# A simulator has the plant's own structure and clock, so a few steps tell its wrong numbers.
+SIMULATOR = Doubts(0.1, 0.01, 0.01, 0.0)
+
+
 class InputError(NamedTuple):
     """Each plant's estimate. Δg acts on the actuator's output at a gain of one."""
 
     enabled: int
+    doubts: Doubts
     relative: Cube  # (plant, state, input)
     cross: Cube  # (plant, state, input)
     last_noise: Matrix  # (plant, state) [x]
@@ -62,11 +73,14 @@ class InputError(NamedTuple):
         return arrays if self.enabled else {}  # type: ignore[return-value]
 
 
-def allocate_input_error(enabled: bool, plants: int, n: int, m: int, gain: float) -> InputError:
+def allocate_input_error(
+    enabled: bool, plants: int, n: int, m: int, gain: float, doubts: Doubts = EQUATIONS
+) -> InputError:
     """An estimate at the actuator's first guess of the gain."""
     plants, size = plants if enabled else 0, _ENTRIES + 2 * m
     return InputError(
         enabled=int(enabled),
+        doubts=doubts,
         relative=np.full((plants, n, m), gain - 1.0),
         cross=np.zeros((plants, n, m)),
         last_noise=np.zeros((plants, n)),
@@ -129,11 +143,13 @@ def start_input_error(state: InputError, actuator: ActuatorState, plant: int) ->
 
 
 @kernel
-def _let_time_pass(covariance: Matrix, m: int, reach: float, noise_variance: float) -> None:
+def _let_time_pass(
+    covariance: Matrix, doubts: Doubts, m: int, reach: float, noise_variance: float
+) -> None:
     if covariance[_DISTURBANCE, _DISTURBANCE] == 0.0:
         covariance[_NOISE, _NOISE] = noise_variance
-        covariance[_DISTURBANCE, _DISTURBANCE] = (_FIRST_DISTURBANCE * reach) ** 2
-    covariance[_DISTURBANCE, _DISTURBANCE] += (_DISTURBANCE_DRIFT * reach) ** 2
+        covariance[_DISTURBANCE, _DISTURBANCE] = (doubts.first_disturbance * reach) ** 2
+    covariance[_DISTURBANCE, _DISTURBANCE] += (doubts.disturbance_drift * reach) ** 2
     for a in range(_ENTRIES, len(covariance)):
         prior = (_RELATIVE_PRIOR if a < _ENTRIES + m else _CROSS_PRIOR) ** 2
         if covariance[a, a] == 0.0:
@@ -196,6 +212,7 @@ def learn_input_error(
     # With a wrong lag or delay, an input seems weaker than it is.
     moved = abs(slowness_of(actuator, plant) - state.slowness[plant])
     is_stale = moved > _STALE_STEPS * actuator.dt + _STALE_SHARE * state.slowness[plant]
+    timing = 1.0 if slowness_of(actuator, plant) else state.doubts.timing
     for row in range(noise.size):
         errors = state.relative[plant, row], state.cross[plant, row]
         state.newly_explained[row] = -input_error(dynamics, row, acting, *errors, strength)
@@ -212,12 +229,12 @@ def learn_input_error(
             expected = input_effect(dynamics, row, acting) + state.disturbance[plant, row]
             expected += input_error(dynamics, row, acting, relative, cross, strength)
             innovation = dt * (step.response[row] - expected) + state.last_noise[plant, row]
-            noise_variance = noise[row] ** 2 + (_LEAST_NOISE * reach * dt) ** 2
-            _let_time_pass(covariance, m, reach, noise_variance)
-            # A change of the input may have come a step sooner or later, which shifts the state.
+            noise_variance = noise[row] ** 2 + (state.doubts.least_noise * reach * dt) ** 2
+            _let_time_pass(covariance, state.doubts, m, reach, noise_variance)
+            # A change of the input that came sooner or later shifts the state.
             shift = input_effect(dynamics, row, acting)
             shift -= input_effect(dynamics, row, state.last_acting[plant])
-            covariance[_NOISE, _NOISE] += (dt * shift) ** 2
+            covariance[_NOISE, _NOISE] += (timing * dt * shift) ** 2
             _update_row(state, plant, row, innovation, noise_variance, dt)
         state.newly_explained[row] += input_error(dynamics, row, acting, relative, cross, strength)
     copy_vector(acting, state.last_acting[plant])

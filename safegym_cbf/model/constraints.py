@@ -161,7 +161,7 @@ class ConstraintSet:
 
     def relevant_states(self) -> np.ndarray:
         """For each state, whether some h depends on it, now or later through f and g."""
-        found = self.reads().any(axis=0)
+        found = np.asarray(self.reads().any(axis=0))
         dependencies = self.system.dependencies()
         for _ in range(self.system.n_states):
             found = found | dependencies[found].any(axis=0)

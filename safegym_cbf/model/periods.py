@@ -52,6 +52,8 @@ def state_periods(system: System, barriers: Sequence[sympy.Expr] = ()) -> np.nda
 
 def _whole_turns(difference: np.ndarray, periods: np.ndarray) -> np.ndarray:
     turns = np.rint(difference / np.where(periods > 0, periods, np.inf))
+    if not turns.any():
+        return turns
     return np.where(np.isfinite(turns), turns, 0.0) * periods
 
 

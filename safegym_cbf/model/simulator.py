@@ -21,6 +21,8 @@ class Simulation(ABC):
         bounds: beyond which an input has no more effect (2, input) [u].
         stops: the mechanical limits that plans run into, which may be removed (2, state) [x].
         quaternions: where each one's four states begin.
+        is_loose: whether a state belongs to an object that is only in the robot's way (state).
+        is_fully_actuated: whether the inputs can give the robot any acceleration.
         homes: typical states, the best first (home, state) [x].
     """
 
@@ -34,6 +36,8 @@ class Simulation(ABC):
     bounds: np.ndarray
     stops: np.ndarray
     quaternions: list[int]
+    is_loose: np.ndarray
+    is_fully_actuated: bool
     homes: np.ndarray
 
     @abstractmethod

@@ -63,7 +63,7 @@ def driven_joints(model: mujoco.MjModel) -> list[int]:
 
 def carriers(model: mujoco.MjModel, body: int) -> np.ndarray:
     """For each joint, whether it moves `body`."""
-    chain = []
+    chain: list[int] = []
     while body:
         chain, body = [*chain, body], model.body_parentid[body]
     return np.isin(model.jnt_bodyid, chain)
@@ -79,6 +79,20 @@ def tree_of_state(model: mujoco.MjModel) -> np.ndarray:
     """The kinematic tree that each position and speed belongs to; −1 for an activation."""
     by_joint = model.dof_treeid[model.jnt_dofadr]
     return np.r_[by_joint[joint_of_position(model)], model.dof_treeid, np.full(model.na, -1)]
+
+
+def touchable_trees(model: mujoco.MjModel, trees: np.ndarray) -> np.ndarray:
+    """The other trees that can collide with any of these."""
+    owners, kinds, affinities = (
+        model.body_treeid[model.geom_bodyid],
+        model.geom_contype,
+        model.geom_conaffinity,
+    )
+    is_own = np.isin(owners, trees) & (owners >= 0)
+    kind, affinity = (np.bitwise_or.reduce(masks[is_own]) for masks in (kinds, affinities))
+    return np.unique(
+        owners[((kinds & affinity | affinities & kind) != 0) & ~is_own & (owners >= 0)]
+    )
 
 
 def may_touch(model: mujoco.MjModel) -> bool:

@@ -75,15 +75,14 @@ def _simulate_pushed(
     dt: float,
 ) -> None:
     """Into `ph.end`. The push on the speeds is a force, so that stops and contacts resist it."""
-    first, last = ph.layout.positions.size, ph.layout.positions.size + ph.layout.dofs.size
     if is_sane(x):
         _evaluate_input_matrix(ph, x, dt, False)
         add_input_error(ph, u, push, errors, ph.push)
         force_of(ph, ph.push)
         copy_vector(ph.force, ph.exact.qfrc_applied)
     _simulate(ph, x, u, dt, ph.end)
-    for i in range(x.size):
-        ph.end[i] += 0.0 if first <= i < last else dt * ph.push[i]
+    for i in range(x.size - ph.exact.act.size, x.size):
+        ph.end[i] += dt * ph.push[i]
 
 
 @cache

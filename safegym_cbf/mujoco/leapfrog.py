@@ -116,8 +116,6 @@ def kick(
         end[i] = middle[i] + (span * end[i] if i >= first else 0.0)
     _hit_stops(ph, end, 0.5 * span + ph.lead)
     _move(ph.layout, end, 0.5 * span + ph.lead)
-    for i in range(first):
-        end[i] += span * push[i]
 
 
 @routine

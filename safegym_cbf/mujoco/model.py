@@ -65,7 +65,7 @@ class MujocoModel(Simulator):
         """What MuJoCo makes of a batch of steps; NaN for a state that it would refuse."""
         model, changes = copies.exact(self.model), np.full(x.shape, np.nan)
         data = mujoco.MjData(model)
-        for k in np.flatnonzero((np.abs(x) < copies.LARGEST).all(axis=1)):
+        for k in np.flatnonzero((np.abs(x) < copies.LARGEST).all(axis=1)).tolist():
             length = dt[min(k, len(dt) - 1)]
             count = max(round(length / self.model.opt.timestep), 1)
             data.qpos, data.qvel, data.act = np.split(x[k], [model.nq, model.nq + model.nv])

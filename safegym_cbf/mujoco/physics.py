@@ -39,6 +39,7 @@ class Physics(NamedTuple):
     coarse: World
     layout: Layout
     stops: Stops
+    is_loose: Indices  # whether it belongs to a loose object (state)
     period: float  # of the control [s]
     timestep: float  # the model's own [s]
     lead: float  # half of that if its integrator moves qpos by the new speed, or else zero [s]
@@ -46,6 +47,7 @@ class Physics(NamedTuple):
     has_steady_forces: int  # whether `forces` is the same at all states
     knows_forces: Indices  # (1)
     secant: Matrix  # the inputs between which g is measured (2, input) [u]
+    softened_for: Vector  # the step that the coarse world is ready for (1) [s]
     damping: Vector  # (dof)
     own_inertias: Matrix  # the model's dof_armature and dof_M0 (2, dof)
     dof_armature: Vector  # this and the next seven are views of the coarse world's
@@ -92,7 +94,7 @@ def layout_of(model: mujoco.MjModel, kept: np.ndarray) -> Layout:
 
 def allocate_physics(
     exact: mujoco.MjData, coarse: mujoco.MjData, layout: Layout, stops: np.ndarray,
-    bounds: np.ndarray, dt: float,
+    is_loose: np.ndarray, bounds: np.ndarray, dt: float,
 ) -> Physics:  # fmt: skip
     """Valid for as long as the two worlds live. `stops` is shared."""
     model, n, m = coarse.model, stops.shape[1], coarse.model.nu
@@ -113,6 +115,7 @@ def allocate_physics(
             np.zeros((len(limited), model.nv)),
             np.zeros(len(limited), np.int64),
         ),
+        is_loose=is_loose.astype(np.int64),
         period=dt,
         timestep=timestep,
         lead=0.0 if model.opt.integrator == mujoco.mjtIntegrator.mjINT_RK4 else timestep / 2,
@@ -120,6 +123,7 @@ def allocate_physics(
         has_steady_forces=int(is_steady.all() and not model.jnt_actfrclimited.any()),
         knows_forces=np.zeros(1, np.int64),
         secant=np.where(np.abs(bounds) < copies.LARGEST, bounds, middle + np.c_[[-1.0, 1.0]]),
+        softened_for=np.zeros(1),
         damping=copies.damping(model),
         own_inertias=np.array([model.dof_armature, model.dof_M0]),
         dof_armature=model.dof_armature,

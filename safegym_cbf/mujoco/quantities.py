@@ -19,7 +19,7 @@ class Quantity(NamedTuple):
 
     kind: int
     part: int  # SITE, BODY or GEOM
-    index: int
+    item: int  # its index among those
     other: int  # the axis, or the second geom
 
     def number(self, model: mujoco.MjModel) -> int:
@@ -33,7 +33,7 @@ class Quantity(NamedTuple):
 
     def reads(self, model: mujoco.MjModel) -> np.ndarray:
         """For each state, whether the quantity depends on it."""
-        joints = anatomy.carriers(model, body_of(model, self.part, self.index))
+        joints = anatomy.carriers(model, body_of(model, self.part, self.item))
         if self.kind == DISTANCE:  # a joint that moves both geoms leaves their distance alone
             joints ^= anatomy.carriers(model, body_of(model, GEOM, self.other))
         return anatomy.states_of(model, joints, self.kind == VELOCITY)

@@ -17,6 +17,7 @@ from safegym_cbf.mujoco.gauge import allocate_gauge
 from safegym_cbf.mujoco.physics import allocate_physics, layout_of
 from safegym_cbf.mujoco.quantities import Quantity, n_states
 
+_MOST_LOOSE_STATES = 40  # three free bodies; a step's cost grows with the square of the states
 _POINTER, _WHOLE = ctypes.c_void_p, ctypes.c_int64
 _EXTEND = ctypes.CFUNCTYPE(None, _POINTER, _POINTER, _WHOLE, _WHOLE, _WHOLE, _POINTER)
 
@@ -40,7 +41,10 @@ def _stops(model: mujoco.MjModel) -> np.ndarray:
 
 
 class MujocoSimulation(Simulation):
-    """Leaves out each tree that no motor drives, no barrier reads and nothing is tied to."""
+    """Leaves out each tree that no motor drives, no barrier reads and nothing is tied to.
+
+    Those that the robot can touch stay as loose objects, if they are few.
+    """
 
     def __init__(
         self, model: mujoco.MjModel, name: str, read: Sequence[int], dt: float, bounds: np.ndarray
@@ -60,7 +64,10 @@ class MujocoSimulation(Simulation):
         is_needed = reads.any(axis=0) | np.isin(np.arange(size), read) | (trees < 0)
         is_needed |= bool(model.neq or model.ntendon or model.npair or model.nflex)
         is_needed[model.nq : model.nq + model.nv] |= drives.any(axis=0)
-        kept = np.flatnonzero(np.isin(trees, trees[is_needed]))
+        is_loose = np.isin(trees, anatomy.touchable_trees(model, trees[is_needed]))
+        is_loose &= is_loose.sum() <= _MOST_LOOSE_STATES
+        kept = np.flatnonzero(np.isin(trees, trees[is_needed]) | is_loose)
+        self.is_loose = is_loose[kept]
         self._model, self._dt = copies.without(model, np.setdiff1d(trees, trees[kept])), dt
         self._layout, self._trees = layout_of(model, kept), trees[kept]
         self._drives = drives[:, self._layout.dofs]
@@ -74,6 +81,9 @@ class MujocoSimulation(Simulation):
         self.degrees = tuple(np.where(is_quick, 1, 2 * self.reads.any(axis=1)).tolist())
         self.bounds = copies.useful_bounds(model, bounds)
         self.stops, self.homes = _stops(model).take(kept, axis=1), _homes(model).take(kept, axis=1)
+        is_own = ~self.is_loose[len(self._layout.positions) :][: len(self._layout.dofs)]
+        is_each_driven = self._drives[:, is_own].any(axis=0).all()
+        self.is_fully_actuated = bool(is_each_driven and model.nu >= is_own.sum() and not model.na)
         self.quaternions = self._layout.quaternions[:, 0].tolist()
         self._link()
 
@@ -83,21 +93,25 @@ class MujocoSimulation(Simulation):
         self._worlds = stepped, coarse, posed = [mujoco.MjData(model) for model in models]
         bounds = self.bounds.astype(float)
         self._physics = allocate_physics(
-            stepped, coarse, self._layout, self.stops, bounds, self._dt
+            stepped, coarse, self._layout, self.stops, self.is_loose, bounds, self._dt
         )
         self._gauge = allocate_gauge(posed, self._layout, self.n_states, self._quantities)
         self._packed = pack(self._physics), pack(self._gauge)
 
     def dependencies(self) -> np.ndarray:
-        """Within a tree everything is coupled, and so are trees that may touch or be tied."""
+        """Within a tree everything is coupled, and so are trees that may touch or be tied.
+
+        A loose object is not counted, so that no plan must bring it to rest.
+        """
         trees = self._trees
         is_coupled = (trees[:, None] == trees) | (trees[:, None] < 0) | (trees < 0)
-        return is_coupled | bool(self._physics.may_touch)
+        is_felt = ~self.is_loose & bool(self._physics.may_touch)
+        return np.where(self.is_loose, trees[:, None] == trees, is_coupled | is_felt)
 
     def idle_inputs(self, states: np.ndarray) -> np.ndarray:
         """For each input, whether it acts on none of the states that are marked."""
         speeds = states[len(self._layout.positions) :][: len(self._layout.dofs)]
-        return ~self._drives[:, speeds].any(axis=1) & (not self._physics.may_touch)
+        return np.asarray(~self._drives[:, speeds].any(axis=1) & (not self._physics.may_touch))
 
     def native_rates(self) -> Native:
         """For the certifier."""
@@ -105,10 +119,9 @@ class MujocoSimulation(Simulation):
 
     def native_simulator(self) -> Simulated:
         """For the certifier."""
-        _, *steps, extend = addresses()
-        return Simulated(
-            self._packed[0].ctypes.data, *steps, Native(extend, self._packed[1].ctypes.data)
-        )
+        _, replay, advance, linearise, extend = addresses()
+        physics, gauge = (words.ctypes.data for words in self._packed)
+        return Simulated(physics, replay, advance, linearise, Native(extend, gauge))
 
     def extended(self, x: np.ndarray) -> np.ndarray:
         """The variables at one state."""

@@ -1,7 +1,8 @@
 """Compiled: the slopes of a long step, by differences that redo only the stages that change.
 
 They only steer the search for a plan, and rollouts verify it. So Δg is held, a contact that exerts
-no force is left out, and the middle one of a knot's parts stands for them all.
+no force is left out, loose objects have no effect, and the middle one of a knot's parts stands for
+them all.
 """
 
 from safegym_cbf.compiled.jit import kernel, routine
@@ -48,6 +49,10 @@ def _by_inputs(
 @kernel
 def _by_middle(ph: Physics, u: Vector, scales: Vector, span: float, touches: bool) -> None:
     for i in range(scales.size - 1, -1, -1):  # the speeds first, while the pose still holds
+        if ph.is_loose[i]:
+            for other in range(scales.size):
+                ph.by_middle[i, other] = 0.0
+            continue
         copy_vector(ph.middle, ph.nudged)
         per_nudge = _nudge(ph.nudged, i, scales[i])
         if i < ph.layout.positions.size:

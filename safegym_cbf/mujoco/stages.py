@@ -1,5 +1,7 @@
 """Compiled: MuJoCo's forward dynamics, stage by stage, so that a change redoes little."""
 
+import math
+
 from safegym_cbf.compiled.jit import call, kernel, routine
 from safegym_cbf.compiled.packing import Matrix, Vector
 from safegym_cbf.model.dynamics import input_error
@@ -44,12 +46,17 @@ def write_speeds(world: World, layout: Layout, x: Vector) -> None:
 def soften(ph: Physics, span: float) -> None:
     """Make the coarse world stable over steps of `span` seconds.
 
-    The damping D then acts by the trapezoidal rule, which adds (span / 2 + lead) D to M. MuJoCo
-    softens its contacts to twice the timestep by itself.
+    A damping D adds the inertia with which a lone joint's speed falls by exactly e^(−D span / M),
+    about D span / 2, and `lead` D for the integrator's own. MuJoCo softens contacts by itself.
     """
-    ph.coarse.timestep[0] = span
+    if ph.softened_for[0] == span:
+        return
+    ph.coarse.timestep[0] = ph.softened_for[0] = span
     for dof in range(ph.damping.size):
-        added = (0.5 * span + ph.lead) * ph.damping[dof]
+        added, impulse = ph.lead * ph.damping[dof], span * ph.damping[dof]
+        if impulse > 0.0:
+            inertia = ph.own_inertias[1, dof] + added
+            added += -impulse / math.expm1(-impulse / inertia) - inertia
         ph.dof_armature[dof] = ph.own_inertias[0, dof] + added
         ph.dof_M0[dof] = ph.own_inertias[1, dof] + added
 
@@ -114,12 +121,13 @@ def find_input_matrix(ph: Physics) -> None:
 def add_input_error(
     ph: Physics, u: Vector, push: Vector, errors: tuple[Matrix, Matrix, Vector], total: Vector
 ) -> None:
-    """Fill `total` with push + Δg u; `errors` are the relative, the cross and the strength."""
+    """Fill `total` with push + Δg u; `errors` are the relative, the cross and the strength.
+
+    Nothing pushes a position: what seems to is the effect of a push on its speed within a step.
+    """
     relative, cross, strength = errors
-    for i in range(push.size):
-        total[i] = push[i]
-        if i >= ph.layout.positions.size:
-            total[i] += input_error(ph.dynamics, i, u, relative[i], cross[i], strength)
+    for i in range(ph.layout.positions.size, push.size):
+        total[i] = push[i] + input_error(ph.dynamics, i, u, relative[i], cross[i], strength)
 
 
 @kernel

@@ -12,7 +12,12 @@ from safegym_cbf.compiled.packing import Vector
 from safegym_cbf.estimation.actuator import ActuatorState, allocate_actuator
 from safegym_cbf.estimation.authority import Authority, allocate_authority
 from safegym_cbf.estimation.identification import IdentifierState, allocate_identifier
-from safegym_cbf.estimation.input_error import InputError, allocate_input_error
+from safegym_cbf.estimation.input_error import (
+    EQUATIONS,
+    SIMULATOR,
+    InputError,
+    allocate_input_error,
+)
 from safegym_cbf.estimation.measurement import Measurement, allocate_measurement
 from safegym_cbf.estimation.observer import ObserverState, allocate_observer
 from safegym_cbf.estimation.screen import ScreenState, allocate_screen
@@ -24,6 +29,7 @@ from safegym_cbf.model.barrier_code import Program
 from safegym_cbf.model.chain import JetEntry
 from safegym_cbf.model.constraints import ConstraintSet, ConstraintState
 from safegym_cbf.model.dynamics import Dynamics, allocate_dynamics
+from safegym_cbf.model.simulator import Simulation
 from safegym_cbf.model.tracking import ParameterTracks
 from safegym_cbf.safety.margin.state import MarginState, allocate_margin
 from safegym_cbf.safety.method import Method
@@ -136,7 +142,14 @@ def allocate_workspace(
         observer=allocate_observer(method.observer, plants, n, slowest_gain, dt),
         actuator=allocate_actuator(method.actuator is not None, plants, (n, m), history, guess, dt),
         identifier=identifier,
-        input_error=allocate_input_error(learns_inputs, plants, n, m, guess[0]),
+        input_error=allocate_input_error(
+            learns_inputs,
+            plants,
+            n,
+            m,
+            guess[0],
+            SIMULATOR if isinstance(system, Simulation) else EQUATIONS,
+        ),
         margin=allocate_margin(
             method.margin, constraints, plants, longest_delay, program is not None
         ),

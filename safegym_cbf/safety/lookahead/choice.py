@@ -37,6 +37,7 @@ from safegym_cbf.safety.qp.projection import ProjectionState, project, set_wish
 _OLDEST_GAINS = 8  # steps; by then the margins and the linearisation are stale
 _MENDING, _SECOND_OPINION = 6, 20  # iterations; a plan that needs more is better searched anew
 _NEARLY = 0.1  # of the range: a wish that the QP changes by less may yet pass a rollout
+_MUCH_NEARER = 0.5  # of the present slack
 _CHECKS = 4  # rollouts, which find the last action that passes to an eighth of the way
 
 
@@ -73,16 +74,42 @@ def _search(p: Planner, plant: int, has_plan: bool, budget: int) -> int:
 
 
 @kernel
-def _ask_second_opinion(p: Planner, plant: int, budget: int) -> bool:
-    """Take the wish if a plan of another kind allows it, such as a turn the other way."""
-    turn = p.shelf.searches[plant]
-    corner = FIRST_CORNER + turn // 2 % count_corners(p.wish.size)
-    grow(p, corner if turn % 2 else FROM_WISH, min(_SECOND_OPINION, budget))
-    copy_vector(p.backup.tubes, p.rival.tubes)
-    return holds_margin(p.rival) and _take_wish(p, p.rival, True)
+def _turns_back(plan: Plan) -> bool:
+    """Whether a plan leaves a barrier only to come much nearer to it, as by going back past it."""
+    result = False
+    for row in range(plan.margins.size):
+        slack = plan.h[0, row] - plan.margins[row]
+        result |= plan.h[1, row] > plan.h[0, row] and plan.least_slack[row] < _MUCH_NEARER * slack
+    return result
 
 
 @kernel
+def _respond(p: Planner, is_new: bool) -> None:
+    if is_new:
+        linearise_plan(p.optimiser.linear, p.forecast, p.barriers, p.backup)
+    follow_causes(p.response, p.optimiser.linear, p.forecast, p.barriers, p.allowances, p.backup)
+
+
+@kernel
+def _ask_second_opinion(p: Planner, plant: int, has_choices: bool, budget: int) -> bool:
+    """Take the wish if a plan of another kind allows it, such as a turn the other way."""
+    turn = p.shelf.searches[plant]
+    corner = FIRST_CORNER + turn // 2 % count_corners(p.wish.size)
+    start = (corner if turn % 2 else FROM_WISH) if has_choices else AT_REST
+    grow(p, start, min(_SECOND_OPINION, budget))
+    copy_vector(p.backup.tubes, p.rival.tubes)
+    if not holds_margin(p.rival):
+        return False
+    if has_choices or _turns_back(p.rival):
+        return _take_wish(p, p.rival, True)
+    copy_plan(p.rival, p.backup)
+    _respond(p, True)
+    _project_wish(p, p.wish)
+    _take_nearest(p)
+    return True
+
+
+@routine
 def _project_wish(p: Planner, wish: Vector) -> float:
     """Solve the backup's QP; return the largest change of an input, as a share of its range."""
     scales, qp, change = p.forecast.scales, p.projection, 0.0
@@ -130,7 +157,7 @@ def _take_nearest(p: Planner) -> None:
 @kernel
 def _decide(p: Planner, plant: int, has_plan: bool, wish: Vector) -> tuple[int, bool]:
     """Return how many searches were made, and whether the backup came from one."""
-    backup, linear, budget, searches = p.backup, p.optimiser.linear, p.most_iterations, 0
+    backup, budget, searches = p.backup, p.most_iterations, 0
     if has_plan:
         is_hopeful = backup.age[0] < _OLDEST_GAINS and not backup.is_blocking[0]
         if is_hopeful and _take_wish(p, backup, False):
@@ -141,15 +168,14 @@ def _decide(p: Planner, plant: int, has_plan: bool, wish: Vector) -> tuple[int, 
         searches = _search(p, plant, has_plan, budget)
     if not backup.is_verified[0]:
         return searches, False
-    if searches:
-        linearise_plan(linear, p.forecast, p.barriers, backup)
-    follow_causes(p.response, linear, p.forecast, p.barriers, p.allowances, backup)
+    _respond(p, searches > 0)
     if _project_wish(p, wish) < _NEARLY and _take_wish(p, backup, True):
         return searches, not has_plan
-    # A plant that can stop has one kind of plan. Others can turn or pass either way.
+    # A plant that cannot stop can turn or pass either way. Others need only stop where they are.
     has_choices = open_steps_of(p.forecast.scales, p.barriers) > 0
-    if has_choices and not searches and budget > 0 and may_search(p.shelf, plant, False):
-        if _ask_second_opinion(p, plant, budget):
+    is_due = not searches and budget > 0 and may_search(p.shelf, plant, False)
+    if is_due and (has_choices or _turns_back(backup)):
+        if _ask_second_opinion(p, plant, has_choices, budget):
             return 1, True
         searches = 1
     _take_nearest(p)

@@ -1,11 +1,14 @@
 """Driving the compiled look-ahead."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from safegym_cbf.compiled import packing
 from safegym_cbf.safety.certificate import CERTIFIED, STATUS
 from safegym_cbf.safety.certify_step import BAD_INPUT
 from safegym_cbf.safety.engine import Engine
+from safegym_cbf.safety.lookahead.grid import FINENESS
 from safegym_cbf.safety.lookahead.learn_step import compiled_learn
 from safegym_cbf.safety.lookahead.plan_step import compiled_certify
 from safegym_cbf.safety.lookahead.planner import allocate_experience, allocate_planner
@@ -15,6 +18,14 @@ from safegym_cbf.safety.lookahead.survey import keep_reserve, survey
 from safegym_cbf.safety.margin.allowances import SUDDEN_SHARE
 from safegym_cbf.safety.margin.settings import Margin
 from safegym_cbf.safety.observe_step import compiled_observe
+
+
+class Caution(NamedTuple):
+    """How warily a kind of plant is planned for."""
+
+    sudden_share: float = SUDDEN_SHARE  # of the inputs' strength: the push to be ready for
+    pace: float = 0.5  # the share of slack that may go in one reaction time; more would chatter
+    fineness: int = FINENESS
 
 
 def compile_planner() -> None:
@@ -27,8 +38,7 @@ class LookaheadEngine(Engine):
     """Certifies by a plan instead of by the one-step constraints."""
 
     _UNPICKLED = (*Engine._UNPICKLED, "_planner", "_packed_workspace")
-    _SUDDEN_SHARE = SUDDEN_SHARE
-    _PACE = 0.5  # the share by which slack may shrink in one reaction time; faster would chatter
+    _caution = Caution()
 
     def start(self, plants: int) -> None:
         """Forget everything, and make room for `plants` plants."""
@@ -86,8 +96,9 @@ class LookaheadEngine(Engine):
         self._is_unmet = is_new & self._is_unmet if self._is_surveyed else is_new
         self._has_unmet = bool(self._is_unmet.any())
         authority.fix_strength((scales.high - scales.low) / 2)
-        keep_reserve(scales, self._margin.max_disturbance, self._SUDDEN_SHARE)
-        scales.pace[0], self._is_surveyed = self._PACE, True
+        keep_reserve(scales, self._margin.max_disturbance, self._caution.sudden_share)
+        scales.pace[0], scales.fineness[0] = self._caution.pace, self._caution.fineness
+        self._is_surveyed = True
 
     def _setting(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """The survey's `bounds`, `relevant`, `kinds` and `dt`."""

@@ -1,7 +1,7 @@
 """Keeping a plan's knots in order as time passes and as its horizon changes.
 
-No knot lasts longer than one step plus an eighth of the time until it starts. A knot that comes
-too near is split, which leaves the planned actions as they were.
+No knot lasts longer than one step plus a share of the time until it starts. A knot that comes too
+near is split, which leaves the planned actions as they were.
 """
 
 from safegym_cbf.compiled.jit import kernel, routine
@@ -20,7 +20,7 @@ _LAW_KNOT = 4
 
 @kernel
 def _longest(scales: Scales, start: int) -> int:
-    return min(1 + start // FINENESS, scales.longest_knot[0])
+    return min(1 + start // scales.fineness[0], scales.longest_knot[0])
 
 
 @kernel

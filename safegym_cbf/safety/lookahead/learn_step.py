@@ -34,7 +34,7 @@ _unpack = unpacker(Planner)
 
 @kernel
 def _learn_inputs(ws: Workspace, plant: int, dt: float) -> None:
-    if not knows_timing(ws.identifier, ws.screen.samples[plant]):
+    if ws.input_error.doubts.timing and not knows_timing(ws.identifier, ws.screen.samples[plant]):
         start_input_error(ws.input_error, ws.actuator, plant)
         return
     noise, strength = ws.screen.noise[plant], ws.authority.strength

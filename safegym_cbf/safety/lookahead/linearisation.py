@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safegym_cbf.compiled.jit import routine
+from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Cube
+from safegym_cbf.compiled.vectors import copy_vector
 from safegym_cbf.model.clearances import Clearances, differentiate_clearances
 from safegym_cbf.safety.lookahead.forecast import Forecast, linearise_move
 from safegym_cbf.safety.lookahead.plan import CAPACITY, Plan
@@ -31,6 +32,24 @@ def allocate_linearisation(n: int, m: int, rows: int) -> Linearisation:
     )
 
 
+@kernel
+def _is_shared(forecast: Forecast, plan: Plan, k: int) -> bool:
+    """A simulator's slopes are dear, so every other knot takes them from its neighbours."""
+    is_between = k % 2 == 0 and 0 < k < plan.knots[0] - 1 and plan.steps[k] == plan.steps[k - 1]
+    return is_between and forecast.stepper.dynamics.simulator.context != 0
+
+
+@kernel
+def _share(linear: Linearisation, k: int) -> None:
+    for a in range(linear.by_state.shape[1]):
+        copy_vector(linear.by_state[k - 1, a], linear.by_state[k, a])
+        copy_vector(linear.by_input[k - 1, a], linear.by_input[k, a])
+    slopes = linear.h_slopes
+    for row in range(slopes.shape[1]):
+        for i in range(slopes.shape[2]):
+            slopes[k, row, i] = 0.5 * (slopes[k - 1, row, i] + slopes[k + 1, row, i])
+
+
 @routine
 def linearise_plan(
     linear: Linearisation, forecast: Forecast, barriers: Clearances, plan: Plan
@@ -40,11 +59,16 @@ def linearise_plan(
     for k in range(count):
         z, end = plan.states[k], plan.states[k + 1]
         knot = (plan.actions[k], plan.pushes[k], plan.steps[k], end)
-        linearise_move(forecast, z, *knot, linear.by_state[k], linear.by_input[k])
+        if not _is_shared(forecast, plan, k):
+            linearise_move(forecast, z, *knot, linear.by_state[k], linear.by_input[k])
     for k in range(count + 1):
         where = (plan.states[k], t, ahead, forecast.scales.sizes)
-        differentiate_clearances(barriers, *where, plan.h[k], linear.h_slopes[k])
+        if not _is_shared(forecast, plan, k):
+            differentiate_clearances(barriers, *where, plan.h[k], linear.h_slopes[k])
         ahead += plan.steps[k] * forecast.dt if k < count else 0.0
+    for k in range(count):
+        if _is_shared(forecast, plan, k):
+            _share(linear, k)
     for k in range(1, count + 1):
         for row in range(plan.margins.size):
             before, after = dip_weights(plan, k, row)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safegym_cbf.compiled.jit import kernel, routine
+from safegym_cbf.compiled.jit import kernel, routine, wide_routine
 from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 from safegym_cbf.model.clearances import Clearances
 from safegym_cbf.safety.lookahead.box_qp import (
@@ -99,19 +99,20 @@ def _add_rest(opt: Optimiser, plan: Plan, k: int, size: int, rest: float) -> Non
         opt.v_zz_a[a, a] = -weight
 
 
-@kernel
+@wide_routine
 def _pull_back_state(opt: Optimiser, by_state: Matrix, size: int) -> None:
-    """Q_z += Aᵀ V_z and Q_zz += Aᵀ V_zz A. Most of A is zero."""
-    for c in range(size):
-        for b in range(size):
-            for a in range(size if by_state[c, b] != 0.0 else 0):
-                opt.v_zz_a[a, b] += opt.v_zz[c, a] * by_state[c, b]
+    """Q_z += Aᵀ V_z and Q_zz += Aᵀ V_zz A. Much of A is zero."""
+    for a in range(size):
+        for c in range(size):
+            weight = opt.v_zz[a, c]
+            for b in range(size if weight != 0.0 else 0):
+                opt.v_zz_a[a, b] += weight * by_state[c, b]
     for c in range(size):
         for a in range(size):
-            if by_state[c, a] != 0.0:
-                opt.q_z[a] += by_state[c, a] * opt.v_z[c]
-                for b in range(a + 1):
-                    opt.q_zz[a, b] += by_state[c, a] * opt.v_zz_a[c, b]
+            weight = by_state[c, a]
+            opt.q_z[a] += weight * opt.v_z[c]
+            for b in range(size if weight != 0.0 else 0):
+                opt.q_zz[a, b] += weight * opt.v_zz_a[c, b]
 
 
 @kernel

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safegym_cbf.compiled.jit import kernel, routine
+from safegym_cbf.compiled.jit import kernel, routine, wide_kernel, wide_routine
 from safegym_cbf.compiled.packing import Cube, Matrix, Vector
 from safegym_cbf.model.clearances import Clearances
 from safegym_cbf.safety.lookahead.allowances import LARGEST_SHARE, Allowances
@@ -42,7 +42,7 @@ def allocate_response(n: int, m: int, rows: int) -> Response:
     )
 
 
-@kernel
+@wide_kernel
 def _add_multiple(factor: float, source: Vector, target: Vector) -> None:
     for c in range(target.size if factor != 0.0 else 0):
         target[c] += factor * source[c]
@@ -54,7 +54,7 @@ def _clear(vector: Vector) -> None:
         vector[c] = 0.0
 
 
-@kernel
+@wide_routine
 def _cross_knot(response: Response, linear: Linearisation, plan: Plan, k: int, size: int) -> None:
     before, after, feedback = (
         response.states[k % 2],

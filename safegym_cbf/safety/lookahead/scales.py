@@ -30,6 +30,7 @@ class Scales(NamedTuple):
     quickest_steps: Vector  # the least of those (1) [steps]
     slowest_steps: Vector  # and the most (1) [steps]
     growth_steps: Vector  # in which the plant, left at rest, falls or swings by a factor e (1)
+    fineness: Indices  # a knot lasts one step, plus the time until it starts over this (1)
     longest_knot: Indices  # over which the model still responds about linearly (1) [steps]
     longest_part: Vector  # that one Runge-Kutta step can span (1) [steps]
     open_steps: Indices  # the horizon if rest is no refuge, and otherwise zero (1) [steps]
@@ -46,7 +47,10 @@ def allocate_scales(n_states: int, n_inputs: int, rows: int) -> Scales:
         **{name: np.zeros(rows) for name in ("room", "crossing_steps")},
         **{name: np.zeros(1) for name in ("sudden_share", "usual_share", "pace", "longest_part")},
         **{name: np.zeros(1) for name in ("quickest_steps", "slowest_steps", "growth_steps")},
-        **{name: np.zeros(1, np.int64) for name in ("longest_knot", "open_steps", "is_wheeled")},
+        **{
+            name: np.zeros(1, np.int64)
+            for name in ("fineness", "longest_knot", "open_steps", "is_wheeled")
+        },
     )
 
 

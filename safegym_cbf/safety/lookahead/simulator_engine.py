@@ -7,21 +7,23 @@ import numpy as np
 from safegym_cbf.model.simulated_constraints import SimulatedConstraints
 from safegym_cbf.safety.certificate import FIELDS, INTERVENED
 from safegym_cbf.safety.certify_step import BAD_INPUT
-from safegym_cbf.safety.lookahead.engine import LookaheadEngine
+from safegym_cbf.safety.lookahead.engine import Caution, LookaheadEngine
 from safegym_cbf.safety.lookahead.sampling import Probe, look
 from safegym_cbf.safety.lookahead.scales import Scales
 from safegym_cbf.safety.lookahead.survey import survey
 from safegym_cbf.safety.memory import Memory
+
+# A simulated robot meets no gusts, and its wrong masses are soon learned.
+_UNDERACTUATED = Caution(sudden_share=0.05)
+# One that drives every joint can stop on a coarse grid, and undo any step with the next. Using half
+# of the slack in a step still allows for twice the model's gain.
+_FULLY_ACTUATED = Caution(sudden_share=0.02, pace=2.0, fineness=4)
 
 
 class SimulatorEngine(LookaheadEngine):
     """Takes and returns the user's states and actions. `bounds` are the action space's."""
 
     _constraints: SimulatedConstraints
-    # A simulated robot meets no gusts, and its wrong masses are soon learned.
-    _SUDDEN_SHARE = 0.02
-    # Its steps are long, and exactly foreseen. Half the slack a step still allows for twice the gain.
-    _PACE = 2.0
 
     def __init__(
         self, constraints: SimulatedConstraints, memory: Memory, bounds: np.ndarray
@@ -33,6 +35,7 @@ class SimulatorEngine(LookaheadEngine):
         )
         self._bounds, self._useful = bounds.astype(float), simulation.bounds.astype(float)
         self._is_narrowed = not np.array_equal(self._bounds, self._useful)
+        self._caution = _FULLY_ACTUATED if simulation.is_fully_actuated else _UNDERACTUATED
         self._at_home: Scales | None = None
         super().__init__(constraints, memory, True, None)
 
@@ -46,7 +49,14 @@ class SimulatorEngine(LookaheadEngine):
             return
         h = look(probe, simulation.homes, np.zeros(simulation.n_inputs)).h
         safe = simulation.homes[(h > 0).all(axis=1)]
-        survey(scales, probe, safe[0] if len(safe) else x, *self._setting(), simulation.quaternions)
+        survey(
+            scales,
+            probe,
+            safe[0] if len(safe) else x,
+            *self._setting(),
+            simulation.quaternions,
+            simulation.is_loose,
+        )
         if is_fixed and len(safe):
             self._at_home = copy.deepcopy(scales)
 

@@ -98,12 +98,13 @@ def _describe_rest(
     level: int,
     dt: float,
     quaternions: Sequence[int],
+    counts: np.ndarray,
 ) -> None:
     n, strength = len(is_steered), (scales.high - scales.low) / 2
     sizes = np.r_[scales.sizes, np.where(strength > 0, strength, 1.0)]
     at_rest = slopes(probe, rest[None, :n], rest[n:], sizes)[0]
     scales.must_rest[:], scales.rest_action[:] = is_steered, rest[n:]
-    scales.growth_steps[0] = 1 / paces(at_rest[..., :n], dt)[1]
+    scales.growth_steps[0] = 1 / paces(at_rest[..., :n] * counts, dt)[1]
     units = scales.reach[level, is_steered]
     plain = 2**level * dt * at_rest[0, is_steered] / units[:, None]
     by_state, by_input = plain[:, :n][:, is_steered] * units, plain[:, n:] * strength
@@ -121,6 +122,7 @@ def survey(
     kinds: np.ndarray,
     dt: float,
     quaternions: Sequence[int] = (),
+    is_loose: np.ndarray | bool = False,
 ) -> None:
     """Fill `scales` around the state `x`, but for the reserve.
 
@@ -129,11 +131,14 @@ def survey(
         relevant: for each state, whether a barrier depends on it, now or through f and g.
         kinds: the same number for constraints that differ only in their parameters.
         quaternions: where each one's four states begin. They share one scale.
+        is_loose: for each state, whether its pace is none of the plan's business.
     """
     n, is_open = len(x), bounds[1] - bounds[0] >= UNBOUNDED
     middle = np.where(is_open, np.clip(0.0, *bounds), bounds.mean(axis=0))
     strength = np.where(is_open, 1.0, (bounds[1] - bounds[0]) / 2)
-    part = _longest_part(slopes(probe, x[None], middle, np.ones(n + len(middle)))[0][..., :n], dt)
+    counts = ~np.broadcast_to(is_loose, n)
+    at_start = slopes(probe, x[None], middle, np.ones(n + len(middle)))[0][..., :n]
+    part = _longest_part(at_start * counts, dt)
     for j in np.flatnonzero(is_open).tolist():
         strength[j] = strength_to_cross(probe, x, middle, j, part)
     scales.low[:], scales.high[:] = np.clip([middle - strength, middle + strength], *bounds)
@@ -142,7 +147,7 @@ def survey(
     spread = typical(states - x)
     sizes = np.r_[spread, strength]
     rate_slopes, h_slopes = slopes(probe, states, middle, np.where(sizes > 0, sizes, 1.0))
-    by_state, by_input = rate_slopes[..., :n], rate_slopes[..., n:] * strength
+    by_state, by_input = rate_slopes[..., :n] * counts, rate_slopes[..., n:] * strength
     scales.longest_part[0], growing = _longest_part(by_state, dt), paces(by_state, dt)[1]
     scales.is_driven[:], scales.reach[:] = by_input.any(axis=(0, 2)), _reach(by_state, by_input, dt)
     for first in quaternions:
@@ -161,7 +166,7 @@ def survey(
     rates = np.where(is_steered, scales.reach[level] / (2**level * dt), np.inf)
     rest = find_rest(probe, (x, states[0], states[-1]), scales, bounds, rates)
     if rest is not None:
-        _describe_rest(scales, probe, rest, is_steered, level, dt, quaternions)
+        _describe_rest(scales, probe, rest, is_steered, level, dt, quaternions, counts)
     around_rest = scales.rest_action + np.outer([-1, 1], strength + np.abs(scales.rest_action))
     scales.low[is_open], scales.high[is_open] = np.clip(around_rest, *bounds)[:, is_open]
     # A state that moves by itself, such as another car's place, makes rest no refuge either.
