@@ -6,7 +6,7 @@ import numpy as np
 import sympy
 
 from safegym_cbf.errors import InvalidInputError
-from safegym_cbf.model.barrier_code import Program
+from safegym_cbf.model.barrier_code import ABSENT, Program
 from safegym_cbf.model.barriers import Barrier, Gains
 from safegym_cbf.model.constraints import ConstraintSet
 from safegym_cbf.model.degree import Step
@@ -21,6 +21,7 @@ from safegym_cbf.model.symbolic import (
     states_in,
 )
 
+_UNSEEN = 1e9
 _ROUNDING = 1e-9  # of h: a barrier that was set at a stop counts as reaching it
 
 
@@ -60,6 +61,14 @@ class SimulatedConstraints(ConstraintSet):
             (h, rows_of(self.system.degrees, h.xreplace(renamed), step, barrier.is_plain()))
             for h in self._written[barrier]
         ]
+
+    def _derive(self, barrier: Barrier, step: Step) -> list[Row]:
+        """The first barrier also carries the envelope, in a unit that makes it never the nearest."""
+        rows, envelope = super()._derive(barrier, step), self.system.envelope
+        for h in envelope if barrier is self.slots[0] else ():
+            (row,) = rows_of(self.system.degrees, _UNSEEN * h, step, True)
+            rows.append(row._replace(shown=sympy.Float(ABSENT)))
+        return rows
 
     def _is_kinked(self, barrier: Barrier) -> bool:
         return True  # degrees are not known exactly, and only the first gain is used

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
+import sympy
 
 from safegym_cbf.model.dynamics import Native, Simulated
 from safegym_cbf.model.systems import ControlAffine
@@ -23,6 +24,8 @@ class Simulation(ABC):
         quaternions: where each one's four states begin.
         is_loose: whether a state belongs to an object that is only in the robot's way (state).
         is_fully_actuated: whether the inputs can give the robot any acceleration.
+        envelope: expressions that stay positive where plans can be found reliably. They are kept
+            like barriers, and never reported.
         homes: typical states, the best first (home, state) [x].
     """
 
@@ -38,6 +41,7 @@ class Simulation(ABC):
     quaternions: list[int]
     is_loose: np.ndarray
     is_fully_actuated: bool
+    envelope: list[sympy.Expr]
     homes: np.ndarray
 
     @abstractmethod

@@ -16,6 +16,15 @@ def is_scalar(model: mujoco.MjModel) -> np.ndarray:
     return np.isin(model.jnt_type, (SLIDE, HINGE))
 
 
+def is_angular(model: mujoco.MjModel) -> np.ndarray:
+    """For each degree of freedom, whether it turns."""
+    kinds, places = (
+        model.jnt_type[model.dof_jntid],
+        np.arange(model.nv) - model.jnt_dofadr[model.dof_jntid],
+    )
+    return (kinds != SLIDE) & ((kinds != FREE) | (places >= 3))
+
+
 def joint_of_position(model: mujoco.MjModel) -> np.ndarray:
     """The joint that each entry of qpos belongs to."""
     return np.searchsorted(model.jnt_qposadr, np.arange(model.nq), side="right") - 1
@@ -46,12 +55,26 @@ def random_poses(model: mujoco.MjModel) -> Iterator[mujoco.MjData]:
         yield data
 
 
+def _moments(model: mujoco.MjModel, data: mujoco.MjData) -> np.ndarray:
+    moment = np.zeros((model.nu, model.nv))
+    layout = data.moment_rownnz, data.moment_rowadr, data.moment_colind
+    mujoco.mju_sparse2dense(moment, data.actuator_moment, *layout)
+    return moment
+
+
+def accelerations(model: mujoco.MjModel) -> np.ndarray:
+    """That a unit of each input causes at qpos0, once its activation has followed (input, dof)."""
+    data, result = mujoco.MjData(model), np.zeros((model.nu, model.nv))
+    mujoco.mj_fwdPosition(model, data)
+    mujoco.mj_solveM(model, data, result, _moments(model, data) * model.actuator_gainprm[:, :1])
+    return result
+
+
 def drives(model: mujoco.MjModel) -> np.ndarray:
     """Whether an input can exert a force on a degree of freedom (input, dof)."""
-    found, moment = np.zeros((model.nu, model.nv), bool), np.zeros((model.nu, model.nv))
+    found = np.zeros((model.nu, model.nv), bool)
     for data in random_poses(model):
-        layout = data.moment_rownnz, data.moment_rowadr, data.moment_colind
-        mujoco.mju_sparse2dense(moment, data.actuator_moment, *layout)
+        moment = _moments(model, data)
         found |= np.abs(moment) > 1e-9 * np.abs(moment).max(axis=1, keepdims=True)
     return found
 

@@ -9,7 +9,7 @@ from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Matrix, Vector, array_at, unpacker
 from safegym_cbf.compiled.vectors import copy_vector
 from safegym_cbf.mujoco import gauge
-from safegym_cbf.mujoco.leapfrog import leap, turn_rate
+from safegym_cbf.mujoco.leapfrog import leap, parts_for, turn_rate
 from safegym_cbf.mujoco.physics import Physics
 from safegym_cbf.mujoco.slopes import chain, difference
 from safegym_cbf.mujoco.stages import (
@@ -127,6 +127,7 @@ def addresses() -> tuple[int, int, int, int, int]:
         u, push = array_at(u_, (m,)), array_at(push_, (n,))
         errors = array_at(relative, (n, m)), array_at(cross, (n, m)), array_at(strength, (m,))
         if parts:
+            parts = parts_for(ph, array_at(x, (n,)), dt, parts)
             soften(ph, dt / parts)
         else:
             _simulate_pushed(ph, array_at(x, (n,)), u, push, errors, dt)
@@ -142,15 +143,21 @@ def addresses() -> tuple[int, int, int, int, int]:
         n, m = ph.dynamics.input_matrix.shape
         u, push, is_sound = array_at(u_, (m,)), array_at(push_, (n,)), True
         errors = array_at(relative, (n, m)), array_at(cross, (n, m)), array_at(strength, (m,))
-        soften(ph, dt / parts)
-        for part in range((parts + 1) // 2):
-            copy_vector(ph.end if part else array_at(x, (n,)), ph.start)
-            is_sound = leap(ph, ph.start, u, push, errors, dt / parts)
-        if is_sound:
-            difference(ph, u, push, errors, array_at(scales, (n,)), dt / parts)
-        for column in range(0 if is_sound else n + m):
-            _fill(ph.by_start[column], math.nan)
-        chain(ph, parts, array_at(by_state, (n, width)), array_at(by_input, (n, m)))
+        copy_vector(array_at(x, (n,)), ph.end)
+        count = parts_for(ph, ph.end, dt, parts)
+        soften(ph, dt / count)
+        for part in range(count):
+            if part == 0 or count > parts:
+                copy_vector(ph.end, ph.start)
+                is_sound &= leap(ph, ph.start, u, push, errors, dt / count)
+                if is_sound:
+                    difference(ph, u, push, errors, array_at(scales, (n,)), dt / count)
+            chain(ph, part == 0)
+        for column in range(n + m):
+            slopes = array_at(by_state, (n, width)) if column < n else array_at(by_input, (n, m))
+            for i in range(n):
+                slope = ph.chained[column, i] if is_sound else math.nan
+                slopes[i, column if column < n else column - n] = slope
 
     def extend(context: Any, x: Any, first: int, last: int, is_nudged: int, variables: Any) -> None:
         meter = _unpack_gauge(context)

@@ -3,7 +3,8 @@
     q½ = q + (T/2 − lead) v,   v⁺ = v + T a(q½, v, u) + M⁻¹ λ,   q⁺ = q½ + (T/2 + lead) v⁺.
 
 The impulses λ are the least that keep every joint within its stops, so an impact is inelastic and
-is felt by the other joints. Over one timestep this is MuJoCo's own Euler step.
+is felt by the other joints. Over one timestep this is MuJoCo's own Euler step. A robot that must
+balance is worth a second evaluation, which takes a at the speeds half a step on.
 """
 
 import math
@@ -22,6 +23,7 @@ from safegym_cbf.mujoco.stages import (
     write_speeds,
 )
 
+_LARGEST_TURN = 0.7  # rad; gyroscopic forces are integrated to 1 % a leap up to this
 _SWEEPS = 6  # of Gauss-Seidel; joints that rest on their stops together are weakly coupled
 
 
@@ -97,6 +99,28 @@ def _hit_stops(ph: Physics, x: Vector, span: float) -> None:
             break
 
 
+@kernel
+def _take_middle_speeds(ph: Physics, middle: Vector, span: float, rates: Vector) -> None:
+    """Take the speeds half a step on, but for the damping, which `soften` has dealt with."""
+    first, dofs = ph.layout.positions.size, ph.layout.dofs
+    for i in range(first, rates.size):
+        change = 0.5 * span * rates[i] if i < first + dofs.size else 0.0
+        rates[i] = middle[i] + change
+        if change:
+            ph.coarse.qfrc_applied[dofs[i - first]] = ph.damping[dofs[i - first]] * change
+    take_speeds(ph, rates if is_sane(rates) else middle)
+
+
+@kernel
+def parts_for(ph: Physics, x: Vector, dt: float, least: int) -> int:
+    """How many leaps `dt` seconds take, so that nothing turns far in one; one a step at the most."""
+    fastest = 0.0
+    for i in ph.layout.spins:
+        fastest = max(fastest, abs(x[i]))
+    wanted = min(fastest * dt / _LARGEST_TURN, dt / ph.period - 0.5)
+    return max(math.ceil(wanted), least) if wanted > 0.0 else least
+
+
 @routine
 def kick(
     ph: Physics,
@@ -112,6 +136,11 @@ def kick(
     if ph.coarse.act.size:
         write_speeds(ph.coarse, ph.layout, middle)
     accelerate(ph, u, push, 0.5 * span, with_contacts, end)
+    if ph.is_careful:
+        _take_middle_speeds(ph, middle, span, end)
+        accelerate(ph, u, push, 0.5 * span, with_contacts, end)
+        for dof in ph.layout.dofs:
+            ph.coarse.qfrc_applied[dof] = 0.0
     for i in range(end.size):
         end[i] = middle[i] + (span * end[i] if i >= first else 0.0)
     _hit_stops(ph, end, 0.5 * span + ph.lead)

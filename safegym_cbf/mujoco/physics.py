@@ -18,6 +18,7 @@ class Layout(NamedTuple):
     dofs: Indices  # in qvel (speed)
     rates: Indices  # the state that is its rate; −1 in a quaternion (position)
     quaternions: IndexTable  # the states where each one and its rate begin (quaternion, 2)
+    spins: Indices  # the states that are angular speeds
     qpos0: Vector  # where the joints that are left out stay (qpos)
 
 
@@ -43,6 +44,7 @@ class Physics(NamedTuple):
     period: float  # of the control [s]
     timestep: float  # the model's own [s]
     lead: float  # half of that if its integrator moves qpos by the new speed, or else zero [s]
+    is_careful: int  # whether forces that depend on the speeds are taken to second order
     may_touch: int  # whether the constraint solver can have work
     has_steady_forces: int  # whether `forces` is the same at all states
     knows_forces: Indices  # (1)
@@ -73,7 +75,7 @@ class Physics(NamedTuple):
     moved: Vector  # where those lead (state) [x]
     by_middle: Matrix  # ∂end/∂middle, transposed (state, state)
     by_start: Matrix  # ∂end/∂(start, input) of one part, transposed (state + input, state)
-    chained: Matrix  # the same for several, by turns (2 · (state + input), state)
+    chained: Matrix  # the same for several (state + input, state)
 
 
 def layout_of(model: mujoco.MjModel, kept: np.ndarray) -> Layout:
@@ -88,13 +90,14 @@ def layout_of(model: mujoco.MjModel, kept: np.ndarray) -> Layout:
         dofs=dofs,
         rates=np.where(rates < 0, -1, np.searchsorted(kept, model.nq + rates)),
         quaternions=np.ascontiguousarray(np.searchsorted(kept, turning)),
+        spins=len(positions) + np.flatnonzero(anatomy.is_angular(model)[dofs]),
         qpos0=model.qpos0.copy(),
     )
 
 
 def allocate_physics(
     exact: mujoco.MjData, coarse: mujoco.MjData, layout: Layout, stops: np.ndarray,
-    is_loose: np.ndarray, bounds: np.ndarray, dt: float,
+    is_loose: np.ndarray, bounds: np.ndarray, dt: float, is_careful: bool,
 ) -> Physics:  # fmt: skip
     """Valid for as long as the two worlds live. `stops` is shared."""
     model, n, m = coarse.model, stops.shape[1], coarse.model.nu
@@ -119,6 +122,7 @@ def allocate_physics(
         period=dt,
         timestep=timestep,
         lead=0.0 if model.opt.integrator == mujoco.mjtIntegrator.mjINT_RK4 else timestep / 2,
+        is_careful=int(is_careful),
         may_touch=int(anatomy.may_touch(model)),
         has_steady_forces=int(is_steady.all() and not model.jnt_actfrclimited.any()),
         knows_forces=np.zeros(1, np.int64),
@@ -136,5 +140,5 @@ def allocate_physics(
         nudged_input=np.zeros(m),
         by_middle=np.zeros((n, n)),
         by_start=np.zeros((n + m, n)),
-        chained=np.zeros((2 * (n + m), n)),
+        chained=np.zeros((n + m, n)),
     )

@@ -6,11 +6,13 @@ from typing import Any
 
 import mujoco
 import numpy as np
+import sympy
 
 from safegym_cbf.compiled.packing import pack
 from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.model.dynamics import Native, Simulated
 from safegym_cbf.model.simulator import Simulation
+from safegym_cbf.model.symbolic import state_symbol
 from safegym_cbf.mujoco import anatomy, copies
 from safegym_cbf.mujoco.entry_points import addresses
 from safegym_cbf.mujoco.gauge import allocate_gauge
@@ -18,6 +20,7 @@ from safegym_cbf.mujoco.physics import allocate_physics, layout_of
 from safegym_cbf.mujoco.quantities import Quantity, n_states
 
 _MOST_LOOSE_STATES = 40  # three free bodies; a step's cost grows with the square of the states
+_STOPPING_TURN = 1.0  # rad
 _POINTER, _WHOLE = ctypes.c_void_p, ctypes.c_int64
 _EXTEND = ctypes.CFUNCTYPE(None, _POINTER, _POINTER, _WHOLE, _WHOLE, _WHOLE, _POINTER)
 
@@ -38,6 +41,25 @@ def _stops(model: mujoco.MjModel) -> np.ndarray:
         is_ranged = anatomy.is_scalar(model) & (model.jnt_limited != 0)
         stops[:, model.jnt_qposadr[is_ranged]] = model.jnt_range[is_ranged].T
     return stops
+
+
+def _spin_limits(model: mujoco.MjModel, kept: np.ndarray, bounds: np.ndarray) -> list[sympy.Expr]:
+    """A flying body spins no faster than its motors can stop within a radian: 1 − Σ ωᵢ² / 2αᵢ ≥ 0.
+
+    From a faster spin about its weak axis, a plan to rest is long, and is soon lost.
+    """
+    half_ranges = np.ptp(bounds.astype(float), axis=0) / 2
+    reach = half_ranges.clip(max=copies.LARGEST) @ np.abs(anatomy.accelerations(model))
+    limits = []
+    for first in model.jnt_dofadr[model.jnt_type == anatomy.FREE] + 3:
+        if (
+            anatomy.drives(model)[:, first : first + 3].any(axis=0).all()
+            and reach[first : first + 3].all()
+        ):
+            spins = map(state_symbol, np.searchsorted(kept, model.nq + first + np.arange(3)))
+            turns = (spin**2 / (2 * most) for spin, most in zip(spins, reach[first:], strict=False))
+            limits.append(_STOPPING_TURN - sum(turns))
+    return limits
 
 
 class MujocoSimulation(Simulation):
@@ -84,6 +106,7 @@ class MujocoSimulation(Simulation):
         is_own = ~self.is_loose[len(self._layout.positions) :][: len(self._layout.dofs)]
         is_each_driven = self._drives[:, is_own].any(axis=0).all()
         self.is_fully_actuated = bool(is_each_driven and model.nu >= is_own.sum() and not model.na)
+        self.envelope = _spin_limits(model, kept, self.bounds)
         self.quaternions = self._layout.quaternions[:, 0].tolist()
         self._link()
 
@@ -93,7 +116,14 @@ class MujocoSimulation(Simulation):
         self._worlds = stepped, coarse, posed = [mujoco.MjData(model) for model in models]
         bounds = self.bounds.astype(float)
         self._physics = allocate_physics(
-            stepped, coarse, self._layout, self.stops, self.is_loose, bounds, self._dt
+            stepped,
+            coarse,
+            self._layout,
+            self.stops,
+            self.is_loose,
+            bounds,
+            self._dt,
+            not self.is_fully_actuated,
         )
         self._gauge = allocate_gauge(posed, self._layout, self.n_states, self._quantities)
         self._packed = pack(self._physics), pack(self._gauge)

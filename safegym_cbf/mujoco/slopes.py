@@ -1,8 +1,8 @@
 """Compiled: the slopes of a long step, by differences that redo only the stages that change.
 
 They only steer the search for a plan, and rollouts verify it. So Δg is held, a contact that exerts
-no force is left out, loose objects have no effect, and the middle one of a knot's parts stands for
-them all.
+no force is left out, loose objects have no effect, and where a model's stiffness
+splits a knot, its first part stands for them all.
 """
 
 from safegym_cbf.compiled.jit import kernel, routine
@@ -41,6 +41,8 @@ def _by_inputs(
     for j in range(u.size):
         copy_vector(u, ph.nudged_input)
         per_nudge = _nudge(ph.nudged_input, j, errors[2][j])
+        if ph.is_careful:
+            take_speeds(ph, ph.middle)
         add_input_error(ph, ph.nudged_input, push, errors, ph.nudged_push)
         kick(ph, ph.middle, ph.nudged_input, ph.nudged_push, span, touches, ph.moved)
         _note_slopes(ph, per_nudge, ph.by_start[push.size + j])
@@ -100,19 +102,12 @@ def difference(
 
 
 @kernel
-def chain(ph: Physics, parts: int, by_state: Matrix, by_input: Matrix) -> None:
-    """Fill the slopes of `parts` leaps that each have those in `ph.by_start`."""
-    size, n = ph.by_start.shape
-    for column in range(size):
-        copy_vector(ph.by_start[column], ph.chained[column])
-        for part in range(1, parts):
-            before, after = (
-                ph.chained[column + (part + 1) % 2 * size],
-                ph.chained[column + part % 2 * size],
-            )
-            for i in range(n):
-                after[i] = ph.by_start[column, i] if column >= n else 0.0
-            _add_rows(before, ph.by_start, after)
-        slopes, j = (by_state, column) if column < n else (by_input, column - n)
-        for i in range(n):
-            slopes[i, j] = ph.chained[column + (parts + 1) % 2 * size, i]
+def chain(ph: Physics, is_first: bool) -> None:
+    """Make `ph.chained` the slopes of the leaps so far, and one more with those in `by_start`."""
+    for column in range(len(ph.by_start)):
+        copy_vector(ph.chained[column], ph.moved)
+        for i in range(ph.moved.size):
+            is_direct = is_first or column >= ph.moved.size
+            ph.chained[column, i] = ph.by_start[column, i] if is_direct else 0.0
+        if not is_first:
+            _add_rows(ph.moved, ph.by_start, ph.chained[column])

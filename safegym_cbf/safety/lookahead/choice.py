@@ -64,9 +64,10 @@ def _search(p: Planner, plant: int, has_plan: bool, budget: int) -> int:
     """Grow plans from one start after another until one is verified; return how many."""
     searches, starts = 0, FIRST_CORNER + count_corners(p.wish.size)
     while budget > 0 and not (has_plan and p.backup.is_verified[0]):
-        budget -= grow(
-            p, (p.shelf.searches[plant] + searches) % starts if has_plan else AT_REST, budget
-        )
+        turn = p.shelf.searches[plant] + searches
+        if not p.forecast.scales.open_steps[0]:  # rest is then the likeliest start by far
+            turn = turn // 2 + 1 if turn % 2 else AT_REST
+        budget -= grow(p, turn % starts if has_plan else AT_REST, budget)
         if not has_plan or is_better(p.rival, p.backup):
             copy_plan(p.rival, p.backup)
         has_plan, searches = True, searches + 1

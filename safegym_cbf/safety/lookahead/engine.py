@@ -1,5 +1,6 @@
 """Driving the compiled look-ahead."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,8 @@ class Caution(NamedTuple):
     sudden_share: float = SUDDEN_SHARE  # of the inputs' strength: the push to be ready for
     pace: float = 0.5  # the share of slack that may go in one reaction time; more would chatter
     fineness: int = FINENESS
+    shares_slopes: bool = False
+    patience: float = math.inf
 
 
 def compile_planner() -> None:
@@ -97,7 +100,8 @@ class LookaheadEngine(Engine):
         self._has_unmet = bool(self._is_unmet.any())
         authority.fix_strength((scales.high - scales.low) / 2)
         keep_reserve(scales, self._margin.max_disturbance, self._caution.sudden_share)
-        scales.pace[0], scales.fineness[0] = self._caution.pace, self._caution.fineness
+        for name in Caution._fields[1:]:
+            getattr(scales, name)[0] = getattr(self._caution, name)
         self._is_surveyed = True
 
     def _setting(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:

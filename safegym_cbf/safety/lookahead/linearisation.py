@@ -34,9 +34,8 @@ def allocate_linearisation(n: int, m: int, rows: int) -> Linearisation:
 
 @kernel
 def _is_shared(forecast: Forecast, plan: Plan, k: int) -> bool:
-    """A simulator's slopes are dear, so every other knot takes them from its neighbours."""
     is_between = k % 2 == 0 and 0 < k < plan.knots[0] - 1 and plan.steps[k] == plan.steps[k - 1]
-    return is_between and forecast.stepper.dynamics.simulator.context != 0
+    return is_between and forecast.scales.shares_slopes[0] != 0
 
 
 @kernel

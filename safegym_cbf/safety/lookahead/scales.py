@@ -25,12 +25,16 @@ class Scales(NamedTuple):
     sudden_share: Vector  # of the inputs' strength: the push to be ready for (1)
     usual_share: Vector  # of their range, which plans use; the rest is kept for errors (1)
     pace: Vector  # the share by which slack may shrink in one reaction time (1)
+    patience: (
+        Vector  # the share of its cost by which a plan may still fall when it is lengthened (1)
+    )
     room: Vector  # the largest h that is known (constraint) [h]
     crossing_steps: Vector  # how long the inputs take to change h by its usual size (constraint)
     quickest_steps: Vector  # the least of those (1) [steps]
     slowest_steps: Vector  # and the most (1) [steps]
     growth_steps: Vector  # in which the plant, left at rest, falls or swings by a factor e (1)
     fineness: Indices  # a knot lasts one step, plus the time until it starts over this (1)
+    shares_slopes: Indices  # whether every other knot takes them from its neighbours (1)
     longest_knot: Indices  # over which the model still responds about linearly (1) [steps]
     longest_part: Vector  # that one Runge-Kutta step can span (1) [steps]
     open_steps: Indices  # the horizon if rest is no refuge, and otherwise zero (1) [steps]
@@ -45,11 +49,14 @@ def allocate_scales(n_states: int, n_inputs: int, rows: int) -> Scales:
         **{name: np.zeros(n_states, np.int64) for name in ("is_driven", "must_rest")},
         **{name: np.zeros(n_inputs) for name in ("low", "high", "rest_action")},
         **{name: np.zeros(rows) for name in ("room", "crossing_steps")},
-        **{name: np.zeros(1) for name in ("sudden_share", "usual_share", "pace", "longest_part")},
+        **{
+            name: np.zeros(1)
+            for name in ("sudden_share", "usual_share", "pace", "patience", "longest_part")
+        },
         **{name: np.zeros(1) for name in ("quickest_steps", "slowest_steps", "growth_steps")},
         **{
             name: np.zeros(1, np.int64)
-            for name in ("fineness", "longest_knot", "open_steps", "is_wheeled")
+            for name in ("fineness", "shares_slopes", "longest_knot", "open_steps", "is_wheeled")
         },
     )
 

@@ -88,6 +88,7 @@ def mend(p: Planner, plan: Plan, is_new: bool, most: int) -> int:
             return done
         # A tail that leaves the safe set is mended before more is built on it.
         may_grow = plan.safety[0] > 0.0 or fall < _STUCK[0] * cost + _STUCK[1]
+        may_grow &= fall <= p.forecast.scales.patience[0] * max(cost, 1.0)
         if done < most and is_short and may_grow and fit_horizon(p.forecast.scales, plan):
             refresh(p, plan)
         elif fall < _CONVERGED:

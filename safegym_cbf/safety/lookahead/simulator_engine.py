@@ -14,10 +14,10 @@ from safegym_cbf.safety.lookahead.survey import survey
 from safegym_cbf.safety.memory import Memory
 
 # A simulated robot meets no gusts, and its wrong masses are soon learned.
-_UNDERACTUATED = Caution(sudden_share=0.05)
+_UNDERACTUATED = Caution(sudden_share=0.05, patience=0.03)
 # One that drives every joint can stop on a coarse grid, and undo any step with the next. Using half
 # of the slack in a step still allows for twice the model's gain.
-_FULLY_ACTUATED = Caution(sudden_share=0.02, pace=2.0, fineness=4)
+_FULLY_ACTUATED = Caution(sudden_share=0.02, pace=2.0, fineness=4, shares_slopes=True)
 
 
 class SimulatorEngine(LookaheadEngine):
