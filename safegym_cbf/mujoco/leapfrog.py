@@ -135,10 +135,10 @@ def kick(
     first = ph.layout.positions.size
     if ph.coarse.act.size:
         write_speeds(ph.coarse, ph.layout, middle)
-    accelerate(ph, u, push, 0.5 * span, with_contacts, end)
+    accelerate(ph, u, push, 0.5 * span - ph.lead, with_contacts, end)
     if ph.is_careful:
         _take_middle_speeds(ph, middle, span, end)
-        accelerate(ph, u, push, 0.5 * span, with_contacts, end)
+        accelerate(ph, u, push, 0.5 * span - ph.lead, with_contacts, end)
         for dof in ph.layout.dofs:
             ph.coarse.qfrc_applied[dof] = 0.0
     for i in range(end.size):

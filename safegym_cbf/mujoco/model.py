@@ -26,18 +26,17 @@ def _loaded(source: "PathLike | mujoco.MjModel") -> mujoco.MjModel:
     try:
         if Path(source).suffix == ".mjb":
             return mujoco.MjModel.from_binary_path(os.fspath(source))
-        return mujoco.MjModel.from_xml_path(os.fspath(source))
+        model = mujoco.MjModel.from_xml_path(os.fspath(source))
+        return model if model.nu else _with_motors(mujoco.MjSpec.from_file(os.fspath(source)))
     except ValueError as error:
         raise InvalidInputError(f"MuJoCo cannot read {source}: {error}") from error
 
 
-def _with_motors(model: mujoco.MjModel) -> mujoco.MjModel:
-    if not model.nu:
-        raise InvalidInputError(
-            "The model has no actuator, so nothing can be filtered. Add some, as with "
-            "mujoco.MjSpec, and pass the compiled model."
-        )
-    return model
+def _with_motors(spec: mujoco.MjSpec) -> mujoco.MjModel:
+    for joint in spec.joints:
+        if joint.name and int(joint.type) in (anatomy.HINGE, anatomy.SLIDE):
+            spec.add_actuator(target=joint.name, trntype=mujoco.mjtTrn.mjTRN_JOINT)
+    return spec.compile()
 
 
 class MujocoModel(Simulator):
@@ -47,13 +46,16 @@ class MujocoModel(Simulator):
     ctrl.
 
     Args:
-        source: the path of an MJCF or URDF file, or an `MjModel`.
+        source: the path of an MJCF or URDF file, or an `MjModel`. A file with no actuators, as a
+            URDF is, gets a motor on each named hinge and slide, whose input is its force.
         dt: the length of a step [s], which is the model's timestep times the frame skip.
             Default: the filter's.
     """
 
     def __init__(self, source: "PathLike | mujoco.MjModel", dt: float | None = None) -> None:
-        self.model = _with_motors(_loaded(source))
+        self.model = _loaded(source)
+        if not self.model.nu:
+            raise InvalidInputError("The model has no actuator, so there is no action to filter.")
         self.dt = dt if dt is None else checks.positive("dt", dt)
         self.n_states, self.n_inputs = n_states(self.model), int(self.model.nu)
         title = bytes(self.model.names).partition(b"\0")[0].decode(errors="replace")
