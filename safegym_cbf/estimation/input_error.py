@@ -47,7 +47,7 @@ SIMULATOR = Doubts(0.1, 0.01, 0.01, 0.0)
 
 
 class InputError(NamedTuple):
-    """Each plant's estimate. Δg acts on the actuator's output at a gain of one."""
+    """Each plant's estimate. Δg acts on the actuator's output at a gain of one, or a servo's force."""
 
     enabled: int
     doubts: Doubts
@@ -209,6 +209,8 @@ def learn_input_error(
     """Take one step, with `dynamics` at its midpoint; `noise` is the sensor's on each state."""
     acting, regressor, m = state.acting, state.regressor, state.acting.size
     fill_acting(actuator, plant, acting)
+    for j in range(m):
+        acting[j] += step.slip[j]
     # With a wrong lag or delay, an input seems weaker than it is.
     moved = abs(slowness_of(actuator, plant) - state.slowness[plant])
     is_stale = moved > _STALE_STEPS * actuator.dt + _STALE_SHARE * state.slowness[plant]
@@ -227,6 +229,7 @@ def learn_input_error(
                 regressor[_ENTRIES + j] = dt * dynamics.input_matrix[row, j] * acting[j]
                 regressor[_ENTRIES + m + j] = dt * reach * acting[j] / (strength[j] or 1.0)
             expected = input_effect(dynamics, row, acting) + state.disturbance[plant, row]
+            expected -= input_effect(dynamics, row, step.slip)  # which the replay has had
             expected += input_error(dynamics, row, acting, relative, cross, strength)
             innovation = dt * (step.response[row] - expected) + state.last_noise[plant, row]
             noise_variance = noise[row] ** 2 + (state.doubts.least_noise * reach * dt) ** 2

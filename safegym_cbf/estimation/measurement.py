@@ -11,17 +11,19 @@ from safegym_cbf.model.dynamics import Dynamics, evaluate_dynamics, input_effect
 
 
 class Measurement(NamedTuple):
-    """The step that is being observed, with f and g taken at its midpoint. Each is (state)."""
+    """The step that is being observed, with f and g taken at its midpoint."""
 
-    midpoint: Vector  # [x]
-    response: Vector  # ẋ − f [x/s]
-    drive: Vector  # g u, for the command u [x/s]
-    residual: Vector  # ẋ − f − g a, for the input a that acted [x/s]
+    midpoint: Vector  # (state) [x]
+    response: Vector  # ẋ − f (state) [x/s]
+    drive: Vector  # g u, for the command u (state) [x/s]
+    residual: Vector  # ẋ − f − g a, for the input a that acted (state) [x/s]
+    replayed_input: Vector  # a at a gain of one (input) [u]
+    slip: Vector  # a servo's force, as an input, less that one; zero for others (input) [u]
 
 
-def allocate_measurement(n_states: int) -> Measurement:
+def allocate_measurement(n: int, m: int) -> Measurement:
     """Room for one step."""
-    return Measurement(*(np.zeros(n_states) for _ in Measurement._fields))
+    return Measurement(*(np.zeros(size) for size in (n, n, n, n, m, m)))
 
 
 @kernel
@@ -31,19 +33,23 @@ def measure(
     x: Vector,
     command: Vector,
     acting: Vector,
+    gain: float,
     x_next: Vector,
     dt: float,
 ) -> None:
-    """Fill `step` from a transition of `dt` seconds."""
+    """Fill `step` from a transition of `dt` seconds. `acting` has the actuator's `gain` in it."""
     for i in range(x.size):
         step.midpoint[i] = 0.5 * (x[i] + x_next[i])
     evaluate_dynamics(dynamics, step.midpoint)
     simulator, replayed = dynamics.simulator, step.residual
     if simulator.context:
-        call(simulator.replay, (simulator.context, x, acting, dt, replayed))
+        for j in range(acting.size):
+            step.replayed_input[j] = acting[j] / gain
+        call(simulator.replay, (simulator.context, x, step.replayed_input, dt, replayed, step.slip))
     for i in range(x.size):
         if simulator.context:  # f is then all that it did beyond g a, stops and contacts included
-            step.response[i] = (x_next[i] - replayed[i]) / dt + input_effect(dynamics, i, acting)
+            step.response[i] = (x_next[i] - replayed[i]) / dt
+            step.response[i] += input_effect(dynamics, i, step.replayed_input)
         else:
             step.response[i] = (x_next[i] - x[i]) / dt - dynamics.drift[i]
         step.residual[i] = step.response[i] - input_effect(dynamics, i, acting)

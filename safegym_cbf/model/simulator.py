@@ -23,7 +23,7 @@ class Simulation(ABC):
         stops: the mechanical limits that plans run into, which may be removed (2, state) [x].
         quaternions: where each one's four states begin.
         is_loose: whether a state belongs to an object that is only in the robot's way (state).
-        is_fully_actuated: whether the inputs can give the robot any acceleration.
+        is_fully_actuated: whether the inputs are forces that can give it any acceleration.
         envelope: expressions that stay positive where plans can be found reliably. They are kept
             like barriers, and never reported.
         homes: typical states, the best first (home, state) [x].

@@ -55,6 +55,14 @@ def is_plain_motor(model: mujoco.MjModel) -> np.ndarray:
     )
 
 
+def servo_slopes(model: mujoco.MjModel, secant: np.ndarray) -> np.ndarray:
+    """Each servo's change of force between two inputs, over their difference; zero for others."""
+    is_servo = ~is_plain_motor(model) & (model.actuator_dyntype == mujoco.mjtDyn.mjDYN_NONE)
+    spans = np.ptp(model.actuator_forcerange, axis=1) / np.ptp(secant, axis=0).clip(min=1e-300)
+    gains = model.actuator_gainprm[:, 0]
+    return is_servo * np.where(model.actuator_forcelimited, np.clip(gains, -spans, spans), gains)
+
+
 def scalar_joint_of(model: mujoco.MjModel) -> np.ndarray:
     """The hinge or slide that each actuator acts on directly; otherwise −1."""
     joints = np.where(model.actuator_trntype <= 1, model.actuator_trnid[:, 0], -1)

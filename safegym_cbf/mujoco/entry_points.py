@@ -37,8 +37,12 @@ def _fill(vector: Vector, value: float) -> None:
 
 @routine
 def _simulate(ph: Physics, x: Vector, u: Vector, dt: float, end: Vector) -> None:
-    """MuJoCo's own steps, under the force that is applied to the exact world."""
+    """MuJoCo's own steps, under the force that is applied to the exact world.
+
+    `ph.effective` gets each servo's mean slip.
+    """
     world, layout, count = ph.exact, ph.layout, max(round(dt / ph.timestep), 1)
+    _fill(ph.effective, 0.0)
     if not (is_sane(x) and is_sane(u) and is_sane(world.qfrc_applied)):
         _fill(end, math.nan)
         return
@@ -50,6 +54,9 @@ def _simulate(ph: Physics, x: Vector, u: Vector, dt: float, end: Vector) -> None
     world.timestep[0] = dt / count
     for _ in range(count):
         run(ph.mj.step, world)
+        for j in range(u.size):
+            if ph.servo_slopes[j]:
+                ph.effective[j] += (world.actuator_force[j] / ph.servo_slopes[j] - u[j]) / count
     first, last = layout.positions.size, layout.positions.size + layout.dofs.size
     for i in range(first):
         end[i] = world.qpos[layout.positions[i]]
@@ -112,11 +119,12 @@ def addresses() -> tuple[int, int, int, int, int]:
             for i in range(4):
                 f[layout.quaternions[k, 0] + i] = rate[i]
 
-    def replay(context: Any, x: Any, u: Any, dt: float, end: Any) -> None:
+    def replay(context: Any, x: Any, u: Any, dt: float, end: Any, slip: Any) -> None:
         ph = _unpack(context)
         n, m = ph.dynamics.input_matrix.shape
         _fill(ph.exact.qfrc_applied, 0.0)
         _simulate(ph, array_at(x, (n,)), array_at(u, (m,)), dt, array_at(end, (n,)))
+        copy_vector(ph.effective, array_at(slip, (m,)))
 
     def advance(
         context: Any, x: Any, u_: Any, push_: Any, relative: Any, cross: Any, strength: Any,

@@ -47,6 +47,7 @@ class World(NamedTuple):
     act: Vector
     ctrl: Vector
     qfrc_applied: Vector
+    actuator_force: Vector
 
 
 @cache

@@ -49,6 +49,9 @@ class Physics(NamedTuple):
     has_steady_forces: int  # whether `forces` is the same at all states
     knows_forces: Indices  # (1)
     secant: Matrix  # the inputs between which g is measured (2, input) [u]
+    has_servos: int
+    servo_slopes: Vector  # of force by input; zero for other actuators (input)
+    effective: Vector  # the input, or a servo's force over its slope (input) [u]
     softened_for: Vector  # the step that the coarse world is ready for (1) [s]
     damping: Vector  # (dof)
     own_inertias: Matrix  # the model's dof_armature and dof_M0 (2, dof)
@@ -102,7 +105,9 @@ def allocate_physics(
     """Valid for as long as the two worlds live. `stops` is shared."""
     model, n, m = coarse.model, stops.shape[1], coarse.model.nu
     limited, timestep = np.flatnonzero(np.isfinite(stops).any(axis=0)), exact.model.opt.timestep
-    middle = np.clip(0.0, *bounds)
+    around_zero = np.clip(0.0, *bounds) + np.c_[[-1.0, 1.0]]
+    secant = np.where(np.abs(bounds) < copies.LARGEST, bounds, around_zero)
+    slopes = copies.servo_slopes(model, secant)
     is_steady = copies.is_plain_motor(model) & (copies.scalar_joint_of(model) >= 0)
     views = ("qacc", "qacc_smooth", "qfrc_smooth", "qfrc_actuator", "qfrc_constraint", "act_dot")
     states = ("push", "start", "middle", "end", "nudged", "nudged_push", "moved")
@@ -126,7 +131,10 @@ def allocate_physics(
         may_touch=int(anatomy.may_touch(model)),
         has_steady_forces=int(is_steady.all() and not model.jnt_actfrclimited.any()),
         knows_forces=np.zeros(1, np.int64),
-        secant=np.where(np.abs(bounds) < copies.LARGEST, bounds, middle + np.c_[[-1.0, 1.0]]),
+        secant=secant,
+        has_servos=int(slopes.any()),
+        servo_slopes=slopes,
+        effective=np.zeros(m),
         softened_for=np.zeros(1),
         damping=copies.damping(model),
         own_inertias=np.array([model.dof_armature, model.dof_M0]),

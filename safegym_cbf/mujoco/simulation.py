@@ -105,7 +105,8 @@ class MujocoSimulation(Simulation):
         self.stops, self.homes = _stops(model).take(kept, axis=1), _homes(model).take(kept, axis=1)
         is_own = ~self.is_loose[len(self._layout.positions) :][: len(self._layout.dofs)]
         is_each_driven = self._drives[:, is_own].any(axis=0).all()
-        self.is_fully_actuated = bool(is_each_driven and model.nu >= is_own.sum() and not model.na)
+        is_plain = copies.is_plain_motor(model).all()
+        self.is_fully_actuated = bool(is_each_driven and model.nu >= is_own.sum() and is_plain)
         self.envelope = _spin_limits(model, kept, self.bounds)
         self.quaternions = self._layout.quaternions[:, 0].tolist()
         self._link()

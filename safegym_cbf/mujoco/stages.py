@@ -4,6 +4,7 @@ import math
 
 from safegym_cbf.compiled.jit import call, kernel, routine
 from safegym_cbf.compiled.packing import Matrix, Vector
+from safegym_cbf.compiled.vectors import copy_vector
 from safegym_cbf.model.dynamics import input_error
 from safegym_cbf.mujoco.copies import LARGEST
 from safegym_cbf.mujoco.library import World
@@ -126,8 +127,17 @@ def add_input_error(
     Nothing pushes a position: what seems to is the effect of a push on its speed within a step.
     """
     relative, cross, strength = errors
+    copy_vector(u, ph.effective)
+    if ph.has_servos:  # a wrong mass scales the effect of their force, and not of their target
+        copy_vector(u, ph.coarse.ctrl)
+        run(ph.mj.fwdActuation, ph.coarse)
+        for j in range(u.size):
+            if ph.servo_slopes[j]:
+                ph.effective[j] = ph.coarse.actuator_force[j] / ph.servo_slopes[j]
     for i in range(ph.layout.positions.size, push.size):
-        total[i] = push[i] + input_error(ph.dynamics, i, u, relative[i], cross[i], strength)
+        total[i] = push[i] + input_error(
+            ph.dynamics, i, ph.effective, relative[i], cross[i], strength
+        )
 
 
 @kernel

@@ -28,7 +28,7 @@ from safegym_cbf.estimation.screen import accept, follows_on, is_ringing
 from safegym_cbf.learning.network import evaluate_network
 from safegym_cbf.learning.queue import drop_partial, push
 from safegym_cbf.model.constraints import evaluate_values, has_excuse
-from safegym_cbf.model.dynamics import evaluate_dynamics
+from safegym_cbf.model.dynamics import evaluate_dynamics, input_error
 from safegym_cbf.model.tracking import load_parameters
 from safegym_cbf.safety.assembly import assemble
 from safegym_cbf.safety.certify_step import is_usable
@@ -106,9 +106,11 @@ def _observe(ws: Workspace, plant: int, x: Vector, u: Vector, x_next: Vector, dt
         _prepare_promise(ws, plant, x)
     record_command(ws.actuator, plant, u, dt)
     acting = ws.actuator.output[plant]
-    measure(ws.step, ws.dynamics, x, u, acting, x_next, dt)
+    measure(ws.step, ws.dynamics, x, u, acting, ws.actuator.gain[plant], x_next, dt)
     for i in range(x.size if ws.input_error.enabled else 0):
-        ws.step.residual[i] -= _learned_effect(ws, plant, i, acting)
+        errors = ws.input_error.relative[plant, i], ws.input_error.cross[plant, i]
+        slipped = input_error(ws.dynamics, i, ws.step.slip, *errors, ws.authority.strength)
+        ws.step.residual[i] -= _learned_effect(ws, plant, i, acting) + slipped
     record_step(ws.identifier, ws.actuator, plant, ws.step)
     start = ws.clock[plant]
     ws.clock[plant] += dt

@@ -134,7 +134,7 @@ def allocate_workspace(
         constraints=constraints.allocate(program),
         tracks=tracks,
         authority=allocate_authority(low, high, plants),
-        step=allocate_measurement(n),
+        step=allocate_measurement(n, m),
         network=allocate_network(jet, n, width * len(FORGETTING)),
         estimate=Estimate(np.zeros(n), np.zeros((n, n if method.learner and not knode else 0))),
         queue=allocate_queue(system, plants, capacity, knode.stride if knode else 1),

@@ -55,7 +55,9 @@ def _learn(p: Planner, plant: int, x: Vector, u: Vector, x_next: Vector, dt: flo
         return
     if ws.tracks.is_used[0]:
         load_parameters(ws.tracks, ws.constraints, plant)
-    measure(ws.step, ws.dynamics, x, u, ws.actuator.output[plant], x_next, dt)
+    measure(
+        ws.step, ws.dynamics, x, u, ws.actuator.output[plant], ws.actuator.gain[plant], x_next, dt
+    )
     load_plant(p.forecast, ws, plant, errors.lasting[plant])
     score_barriers(errors, p.barriers, ws, plant, x, start, scales.sizes)
     expect_barriers(errors, p.barriers, plant, x_next, start, dt)

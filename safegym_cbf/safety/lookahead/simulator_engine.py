@@ -10,9 +10,10 @@ from safegym_cbf.safety.certify_step import BAD_INPUT
 from safegym_cbf.safety.lookahead.engine import Caution, LookaheadEngine
 from safegym_cbf.safety.lookahead.sampling import Probe, look
 from safegym_cbf.safety.lookahead.scales import Scales
-from safegym_cbf.safety.lookahead.survey import survey
+from safegym_cbf.safety.lookahead.survey import Hints, survey
 from safegym_cbf.safety.memory import Memory
 
+_LEAST_REACH = 1e-3  # its states are all in metres and radians, so their sizes compare
 # A simulated robot meets no gusts, and its wrong masses are soon learned.
 _UNDERACTUATED = Caution(sudden_share=0.05, patience=0.03)
 # One that drives every joint can stop on a coarse grid, and undo any step with the next. Using half
@@ -49,14 +50,8 @@ class SimulatorEngine(LookaheadEngine):
             return
         h = look(probe, simulation.homes, np.zeros(simulation.n_inputs)).h
         safe = simulation.homes[(h > 0).all(axis=1)]
-        survey(
-            scales,
-            probe,
-            safe[0] if len(safe) else x,
-            *self._setting(),
-            simulation.quaternions,
-            simulation.is_loose,
-        )
+        hints = Hints(simulation.quaternions, simulation.is_loose, _LEAST_REACH)
+        survey(scales, probe, safe[0] if len(safe) else x, *self._setting(), hints)
         if is_fixed and len(safe):
             self._at_home = copy.deepcopy(scales)
 

@@ -6,6 +6,7 @@ unit of its own: times count in steps, and sizes in what the inputs can do.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import expm
@@ -36,6 +37,27 @@ _OPEN_KNOTS, _OPEN_CROSSINGS = 12, 8
 # Plans use this share of the inputs' range: the rest answers a gain that is wrong by a quarter.
 # They keep more for a larger `max_disturbance`, with headroom, but never use less than the least.
 _USUAL_SHARE, _PUSH_HEADROOM, _LEAST_SHARE = 0.7, 1.25, 0.2
+
+
+class Hints(NamedTuple):
+    """What a simulator knows of its states."""
+
+    quaternions: Sequence[int] = ()  # where each one's four states begin; they share one scale
+    is_loose: np.ndarray | bool = False  # whether a state's pace is none of the plan's business
+    least_reach: float = 0.0  # of the largest; an input moves a state by less only in name
+
+
+_NO_HINTS = Hints()
+
+
+def _heed(hints: Hints, scales: Scales, spread: np.ndarray) -> None:
+    for first in hints.quaternions:
+        for sizes in (*scales.reach, spread):
+            sizes[first : first + 4] = sizes[first : first + 4].max()
+    least = finite_or_zero(hints.least_reach * scales.reach.max(axis=1, keepdims=True))
+    scales.is_driven[scales.reach[0] < least[0]] = 0
+    is_feeble = (scales.reach < least).all(axis=0) & (scales.reach[0] > 0)
+    scales.reach[:, is_feeble] = least
 
 
 def _longest_part(by_state: np.ndarray, dt: float) -> float:
@@ -97,18 +119,17 @@ def _describe_rest(
     is_steered: np.ndarray,
     level: int,
     dt: float,
-    quaternions: Sequence[int],
-    counts: np.ndarray,
+    hints: Hints,
 ) -> None:
     n, strength = len(is_steered), (scales.high - scales.low) / 2
     sizes = np.r_[scales.sizes, np.where(strength > 0, strength, 1.0)]
     at_rest = slopes(probe, rest[None, :n], rest[n:], sizes)[0]
     scales.must_rest[:], scales.rest_action[:] = is_steered, rest[n:]
-    scales.growth_steps[0] = 1 / paces(at_rest[..., :n] * counts, dt)[1]
+    scales.growth_steps[0] = 1 / paces(at_rest[..., :n] * np.logical_not(hints.is_loose), dt)[1]
     units = scales.reach[level, is_steered]
     plain = 2**level * dt * at_rest[0, is_steered] / units[:, None]
     by_state, by_input = plain[:, :n][:, is_steered] * units, plain[:, n:] * strength
-    lengths = int(is_steered[list(quaternions)].sum())  # which no input changes
+    lengths = int(is_steered[list(hints.quaternions)].sum())  # which no input changes
     scales.is_wheeled[0] = len(strength) > 1 and not is_controllable(by_state, by_input, lengths)
 
 
@@ -121,8 +142,7 @@ def survey(
     relevant: np.ndarray,
     kinds: np.ndarray,
     dt: float,
-    quaternions: Sequence[int] = (),
-    is_loose: np.ndarray | bool = False,
+    hints: Hints = _NO_HINTS,
 ) -> None:
     """Fill `scales` around the state `x`, but for the reserve.
 
@@ -130,13 +150,11 @@ def survey(
         bounds: the lowest and the highest action, which may be infinite.
         relevant: for each state, whether a barrier depends on it, now or through f and g.
         kinds: the same number for constraints that differ only in their parameters.
-        quaternions: where each one's four states begin. They share one scale.
-        is_loose: for each state, whether its pace is none of the plan's business.
     """
     n, is_open = len(x), bounds[1] - bounds[0] >= UNBOUNDED
     middle = np.where(is_open, np.clip(0.0, *bounds), bounds.mean(axis=0))
     strength = np.where(is_open, 1.0, (bounds[1] - bounds[0]) / 2)
-    counts = ~np.broadcast_to(is_loose, n)
+    counts = ~np.broadcast_to(hints.is_loose, n)
     at_start = slopes(probe, x[None], middle, np.ones(n + len(middle)))[0][..., :n]
     part = _longest_part(at_start * counts, dt)
     for j in np.flatnonzero(is_open).tolist():
@@ -150,9 +168,7 @@ def survey(
     by_state, by_input = rate_slopes[..., :n] * counts, rate_slopes[..., n:] * strength
     scales.longest_part[0], growing = _longest_part(by_state, dt), paces(by_state, dt)[1]
     scales.is_driven[:], scales.reach[:] = by_input.any(axis=(0, 2)), _reach(by_state, by_input, dt)
-    for first in quaternions:
-        for sizes in (*scales.reach, spread):
-            sizes[first : first + 4] = sizes[first : first + 4].max()
+    _heed(hints, scales, spread)
     sampled = look(probe, np.vstack([x, states]), middle)
     _fill_crossings(scales, sampled.h, h_slopes[..., :n], kinds)
     level = round(np.log2(scales.quickest_steps[0]))
@@ -166,7 +182,7 @@ def survey(
     rates = np.where(is_steered, scales.reach[level] / (2**level * dt), np.inf)
     rest = find_rest(probe, (x, states[0], states[-1]), scales, bounds, rates)
     if rest is not None:
-        _describe_rest(scales, probe, rest, is_steered, level, dt, quaternions, counts)
+        _describe_rest(scales, probe, rest, is_steered, level, dt, hints)
     around_rest = scales.rest_action + np.outer([-1, 1], strength + np.abs(scales.rest_action))
     scales.low[is_open], scales.high[is_open] = np.clip(around_rest, *bounds)[:, is_open]
     # A state that moves by itself, such as another car's place, makes rest no refuge either.
