@@ -12,6 +12,9 @@ COMPILE = $(BIN)/python -c "import gymnasium, safegym_cbf; \
 COMPILE_LOOKAHEAD = $(BIN)/python -c "from safegym_cbf.safety.lookahead import engine; \
 	engine.compile_planner()"
 
+COMPILE_MUJOCO = $(BIN)/python -c "from safegym_cbf.mujoco import entry_points; \
+	entry_points.addresses()"
+
 .PHONY: demo test test-oldest test-newest test-slow lint constraints
 
 demo: $(VENV)/.core
@@ -19,7 +22,7 @@ demo: $(VENV)/.core
 
 # A third process, since the flights in real time mostly wait.
 define SUITE
-$(COMPILE_LOOKAHEAD) & $(COMPILE) && wait $$!
+$(COMPILE_LOOKAHEAD) & $(COMPILE) && $(COMPILE_MUJOCO) && wait $$!
 $(BIN)/python -m pytest --numprocesses 3 --dist worksteal
 endef
 

@@ -43,15 +43,16 @@ def report(name, policy, plant, count):
     clearances, is_certified, is_changed = (np.array([each[i] for each in runs]) for i in range(3))
     is_new = np.diff(clearances < 0, axis=1, prepend=False) & (clearances < 0)
     unsafe, dishonest = is_new.any(axis=1).sum(), (is_certified & (clearances < 0)).sum()
+    spent = sum(each.seconds for each in runs)
     line = (
         f"{name:17}{policy:9}{unsafe:2} unsafe episodes, {dishonest} certified violations, least h "
         f"{clearances.min():.4f}, not certified {1 - is_certified.mean():.2%}, changed "
-        f"{is_changed.mean():.0%}, {1e3 * sum(each.seconds for each in runs) / clearances.size:.2f} ms"
+        f"{is_changed.mean():.0%}, {1e3 * spent / clearances.size:.2f} ms"
     )
     if policy == "random":
         bare = task.make()
         seconds = sum(run(task, bare, policy, seed).seconds for seed in range(count))
-        line += f", {sum(each.seconds for each in runs) / seconds:.1f} bare steps"
+        line += f", {spent / seconds:.1f} bare steps"
     print(line + (goals(runs) if (name, policy) == ("Reacher", "goal") else ""), flush=True)
     return not dishonest and not (unsafe and task.goal)
 

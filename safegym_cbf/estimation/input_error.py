@@ -47,7 +47,7 @@ SIMULATOR = Doubts(0.1, 0.01, 0.01, 0.0)
 
 
 class InputError(NamedTuple):
-    """Each plant's estimate. Δg acts on the actuator's output at a gain of one, or a servo's force."""
+    """Each plant's estimate. Δg acts on the input at a gain of one, or on a servo's force."""
 
     enabled: int
     doubts: Doubts

@@ -63,7 +63,7 @@ class SimulatedConstraints(ConstraintSet):
         ]
 
     def _derive(self, barrier: Barrier, step: Step) -> list[Row]:
-        """The first barrier also carries the envelope, in a unit that makes it never the nearest."""
+        """The first barrier also carries the envelope, in a unit that makes it never nearest."""
         rows, envelope = super()._derive(barrier, step), self.system.envelope
         for h in envelope if barrier is self.slots[0] else ():
             (row,) = rows_of(self.system.degrees, _UNSEEN * h, step, True)

@@ -113,7 +113,7 @@ def _take_middle_speeds(ph: Physics, middle: Vector, span: float, rates: Vector)
 
 @kernel
 def parts_for(ph: Physics, x: Vector, dt: float, least: int) -> int:
-    """How many leaps `dt` seconds take, so that nothing turns far in one; one a step at the most."""
+    """How many leaps `dt` seconds take if nothing is to turn far in one; at most one a step."""
     fastest = 0.0
     for i in ph.layout.spins:
         fastest = max(fastest, abs(x[i]))

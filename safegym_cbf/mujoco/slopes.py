@@ -43,7 +43,11 @@ def _by_inputs(
         per_nudge = _nudge(ph.nudged_input, j, errors[2][j])
         if ph.is_careful:
             take_speeds(ph, ph.middle)
+        before = ph.effective[j]
         add_input_error(ph, ph.nudged_input, push, errors, ph.nudged_push)
+        # A servo at its force limit has no slope, and a search would never leave that limit.
+        for i in range(push.size if ph.effective[j] == before else 0):
+            ph.nudged_push[i] += ph.dynamics.input_matrix[i, j] / per_nudge
         kick(ph, ph.middle, ph.nudged_input, ph.nudged_push, span, touches, ph.moved)
         _note_slopes(ph, per_nudge, ph.by_start[push.size + j])
 

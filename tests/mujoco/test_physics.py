@@ -16,9 +16,11 @@ MEDLEY = """
 <mujoco><option timestep="0.002" integrator="{}"/><default><geom size=".05" contype="0"/></default>
 <worldbody>
   <body><freejoint/><geom/></body>
-  <body><joint name="rail" type="slide" axis="1 0 0" damping="2"/><geom name="cart" type="box" size=".1 .1 .1"/>
+  <body><joint name="rail" type="slide" axis="1 0 0" damping="2"/>
+    <geom name="cart" type="box" size=".1 .1 .1"/>
     <body pos="0 0 -.2"><joint name="ball" type="ball" damping=".01"/><geom pos=".02 0 -.2"/>
-      <body name="hand" pos="0 0 -.4"><joint name="elbow" axis="0 1 0" range="-20 20" armature=".01"/>
+      <body name="hand" pos="0 0 -.4">
+        <joint name="elbow" axis="0 1 0" range="-20 20" armature=".01"/>
         <geom name="can" type="cylinder" size=".03 .1" pos=".05 0 -.1"/></body></body></body>
 </worldbody>
 <actuator>

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from mujoco_tasks import DISC, POLICIES, TASKS, FromFile, Task, filtered, free_pose, run, spoil
 
-from safegym_cbf import Barrier, Cylinder, HalfSpace, SafetyFilter, Scene, SpeedLimit, Sphere
+from safegym_cbf import Barrier, Cylinder, Fence, HalfSpace, SafetyFilter, Scene, SpeedLimit, Sphere
 from safegym_cbf.mujoco import At, JointRange, JointSpeed, KeepApart
 
 pytestmark = pytest.mark.filterwarnings("ignore:No plan within:safegym_cbf.SafetyWarning")
@@ -17,7 +17,8 @@ ARM = """
 <worldbody>
   <geom name="wall" type="box" size=".5" fromto=".4 0 .5 .45 0 .5"/>
   <body><joint name="shoulder"/><geom/>
-    <body name="forearm" pos="0 0 .3"><joint name="elbow"/><geom/><site name="tip" pos="0 0 .3"/></body>
+    <body name="forearm" pos="0 0 .3"><joint name="elbow"/><geom/>
+      <site name="tip" pos="0 0 .3"/></body>
   </body>{}
 </worldbody><actuator>{}</actuator></mujoco>"""
 MOTORS = {
@@ -25,14 +26,25 @@ MOTORS = {
     "weak": '<motor joint="{}" ctrlrange="-80 80" forcerange="-4 4"/>',
     "lagged": '<general joint="{}" ctrlrange="-4 4" dyntype="filter" dynprm=".05"/>',
     "servo": '<position joint="{}" ctrlrange="-2.6 2.6" kp="20" kv="2"/>',
-    "limited servo": '<position joint="{}" ctrlrange="-2.6 2.6" kp="100" kv="5" forcerange="-6 6"/>',
+    "weak servo": '<position joint="{}" ctrlrange="-2.6 2.6" kp="100" kv="5" forcerange="-6 6"/>',
     "speed servo": '<velocity joint="{}" ctrlrange="-6 6" kv="2"/>',
 }
+CRANE = """
+<mujoco><option timestep="0.005"/><worldbody><body>
+  <joint name="x" type="slide" axis="1 0 0"/><joint name="y" type="slide" axis="0 1 0"/>
+  <geom size=".1" mass="2"/>
+  <body><joint type="ball"/><geom size=".05" pos="0 0 -1" mass="1"/><site name="load" pos="0 0 -1"/>
+  </body>
+</body></worldbody><actuator>
+  <motor joint="x" ctrlrange="-20 20"/><motor joint="y" ctrlrange="-20 20"/>
+</actuator></mujoco>"""
 BALL = """
 <mujoco><option timestep="0.005"/><worldbody>
-  <body><joint name="hip" type="ball" range="0 35" armature=".01"/><geom size=".05" pos="0 0 .3"/></body>
+  <body><joint name="hip" type="ball" range="0 35" armature=".01"/>
+    <geom size=".05" pos="0 0 .3"/></body>
 </worldbody><actuator>
-  <motor joint="hip" gear="1 0 0" ctrlrange="-3 3"/><motor joint="hip" gear="0 1 0" ctrlrange="-3 3"/>
+  <motor joint="hip" gear="1 0 0" ctrlrange="-3 3"/>
+  <motor joint="hip" gear="0 1 0" ctrlrange="-3 3"/>
   <motor joint="hip" gear="0 0 .2" ctrlrange="-3 3"/>
 </actuator></mujoco>"""
 
@@ -99,7 +111,30 @@ def test_every_kind_of_motor_keeps_an_arm_off_a_wall(tmp_path, motor):
         return mujoco.mj_geomDistance(model, data, 0, 2, 9, None) - 0.03
 
     task = Task(arm(tmp_path, motor), [KeepApart("forearm", "wall", 0.03)], clearance, None, 80)
-    assert_safe(task, seeds=(1, 4), nearest=0.05)
+    assert_safe(task, seeds=(1, 4), nearest=0.06)
+
+
+def test_servos_keep_a_speed_limit_with_wrong_masses(tmp_path):
+    def clearance(model, data):
+        return 3 - np.abs(data.qvel).max()
+
+    task = Task(arm(tmp_path, "weak servo"), [JointSpeed(3)], clearance, None, 60)
+    for seed, factors in enumerate([(0.8, 1.2), (1.2, 0.8)]):
+        model = (env := filtered(task)).unwrapped.model
+        model.body_mass[1:] *= factors
+        assert run(task, env, "random", seed).clearances.min() > 0
+
+
+def test_a_spin_that_no_motor_can_stop_does_not_keep_a_crane_from_rest(tmp_path):
+    def clearance(model, data):
+        return 1 - np.abs(data.site("load").xpos[:2]).max()
+
+    task = Task(
+        from_text(tmp_path, CRANE), [At("load", Fence([-1, -1], [1, 1]))], clearance, None, 80
+    )
+    episode = run(task, filtered(task, noise=0.001), "throttle", 0)
+    assert 0 < episode.clearances.min() < 0.3
+    assert episode.is_certified.mean() > 0.95
 
 
 def test_a_wish_beyond_a_force_limit_is_left_as_it_is(tmp_path):

@@ -133,7 +133,7 @@ def test_a_model_file_keeps_what_was_learned_and_names_its_robot(tmp_path):
     loaded.reset(seed=0)
     safety = loaded.step([0.3, 0.3])[-1]["safety"]
     assert safety["residual"][4:6] == pytest.approx(200 * 0.3 * np.array([-0.2, 0.2]), rel=0.15)
-    with pytest.raises(InvalidInputError, match="learned for MujocoModel.'reacher'"):
+    with pytest.raises(InvalidInputError, match=r"learned for MujocoModel\('reacher'"):
         SafetyFilter(PENDULUM.make(), barriers=PENDULUM.barriers, model=path)
 
 
