@@ -13,7 +13,7 @@ OBSERVATION_CLIP = 10.0
 
 
 class TrainedPolicy:
-    """The deterministic actor of a checkpoint. It takes raw observations and returns m/s².
+    """The deterministic actor of a checkpoint. It takes raw observations and returns raw actions.
 
     Attributes:
         hold: the number of steps for which training held each action.

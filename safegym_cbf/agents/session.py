@@ -19,11 +19,15 @@ from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 from safegym_cbf.agents import snapshot
 from safegym_cbf.agents.callback import SafetyCallback
 from safegym_cbf.agents.checkpoint import Checkpoint
+from safegym_cbf.agents.own_vec_env import OwnVecEnv
 from safegym_cbf.agents.policy import OBSERVATION_CLIP
 from safegym_cbf.agents.vec_env import HeldVecEnv
+from safegym_cbf.learning.knode import KNODE
+from safegym_cbf.wrappers.own import OwnEnv
 from safegym_cbf.wrappers.vector_safety_filter import VectorSafetyFilter
 
 _HORIZON = 300  # steps of the plant over which rewards count
+_USUAL_GAMMA = 0.99  # Stable-Baselines3's, for a task whose pace is unknown
 _SAVE_PERIOD = 10.0  # s
 
 # algorithm: (class, environments, hyperparameters)
@@ -92,8 +96,10 @@ class Session(SafetyCallback):
         saved: Checkpoint | None,
         path: Path,
         on_step: Callable[[int], None],
+        own: OwnEnv | None = None,
     ) -> None:
         super().__init__()
+        self._own = own
         self._settings, self._saved, self._path, self._notify = settings, saved, path, on_step
         self._curve: list[list[float]] = list(saved.manifest["curve"]) if saved else []
         self.totals.update(saved.manifest["totals"] if saved else {})
@@ -102,12 +108,17 @@ class Session(SafetyCallback):
         """Train until the model has taken `steps` in all. Ctrl-C saves before it is passed on."""
         algorithm, count, hyperparameters = _RECIPES[self._settings["algo"]]
         done, hold = self._saved.manifest["steps"] if self._saved else 0, self._settings["hold"]
-        gamma = 1 - hold / max(_HORIZON, 2 * hold)
-        self._envs = _make_envs(self._settings, count, self._saved)
+        self._envs: HeldVecEnv | OwnVecEnv
+        if self._own:
+            gamma = _USUAL_GAMMA
+            self._envs = OwnVecEnv(self._own, self._settings["env_settings"], count, self._saved)
+        else:
+            gamma = 1 - hold / max(_HORIZON, 2 * hold)
+            self._envs = HeldVecEnv(_make_envs(self._settings, count, self._saved), hold)
         logger = Logger(None, [make_output_format("csv", str(self._path.parent), f"-from-{done}")])
         try:
             with _borrowed_globals():
-                held = VecMonitor(HeldVecEnv(self._envs, hold))
+                held = VecMonitor(self._envs)
                 normalized = VecNormalize(held, clip_obs=OBSERVATION_CLIP, gamma=gamma)
                 # A resumed run must not meet the same episodes again.
                 seed = (count * self._settings["seed"] + 1000 * done) % 2**31
@@ -146,10 +157,10 @@ class Session(SafetyCallback):
         return True
 
     def _save(self) -> None:
-        learned = b""
-        if isinstance(self._envs, VectorSafetyFilter) and self._settings["method"] != "acbf":
+        learned, certifier = b"", self._envs.certifier
+        if certifier and isinstance(certifier.method.learner, KNODE | None):  # others have no file
             with tempfile.TemporaryDirectory() as folder:
-                self._envs.certifier.save(Path(folder) / "filter")
+                certifier.save(Path(folder) / "filter")
                 learned = (Path(folder) / "filter").read_bytes()
         manifest = {
             "settings": self._settings,
@@ -157,6 +168,6 @@ class Session(SafetyCallback):
             "totals": self.totals,
             "curve": self._curve,
         }
-        policy = snapshot.export_policy(self.model, self._envs.single_action_space)
+        policy = snapshot.export_policy(self.model, self._envs.bounds)
         Checkpoint(manifest, policy, learned, snapshot.export_training(self.model)).save(self._path)
         self._saved_at = time.monotonic()

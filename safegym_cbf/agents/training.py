@@ -13,6 +13,7 @@ from safegym_cbf.agents.checkpoint_limits import LONGEST_HOLD
 from safegym_cbf.errors import InvalidInputError, import_extra
 from safegym_cbf.files import PathLike
 from safegym_cbf.registration import require_simulation
+from safegym_cbf.wrappers.own import EnvSource, own_env
 
 _DEFAULT_STEPS = {"ppo": 200_000, "sac": 30_000}
 _PLANT_RATE = 100
@@ -29,7 +30,7 @@ class TrainingResult:
 
 
 def train(
-    env: str,
+    env: EnvSource,
     algo: str = "ppo",
     *,
     steps: int | None = None,
@@ -41,18 +42,29 @@ def train(
     output: PathLike | None = None,
     progress: bool = True,
 ) -> TrainingResult:
-    """Train on one of our simulated environments. If `output` holds a checkpoint, resume from it.
+    """Train behind the filter. If `output` holds a checkpoint, resume from it.
 
     Args:
+        env: the id of one of our simulated environments. Or a function that returns your own with a
+            `SafetyFilter` in it, or "FILE.py:NAME" of one; the method, the penalty and any
+            `HoldAction` are then its business.
         algo: "ppo" or "sac".
         steps: decisions of the policy, in all. Default: 200,000 for PPO and 30,000 for SAC.
         method: the filter's method by name, or None for no filter.
         penalty: as in `SafetyFilter`.
         policy_rate: decisions a second; it must divide 100. The filter certifies every step.
-        env_settings: arguments of the environment that JSON can hold, such as `noise`.
+        env_settings: arguments of the environment, or of your function, that JSON can hold.
         output: the run's folder. Default: one in runs/, named after the run.
     """
-    require_simulation(env)
+    if (own := own_env(env)) is None:
+        require_simulation(str(env))
+    elif (method, penalty, policy_rate) != ("robust", 0, 10):
+        raise InvalidInputError(
+            f"{own.name} builds its own filter. Set the method and the penalty there, and use "
+            "HoldAction for a slower policy."
+        )
+    else:
+        method, policy_rate = "own", _PLANT_RATE
     if algo not in _DEFAULT_STEPS:
         raise InvalidInputError(f"algo must be 'ppo' or 'sac', not {algo!r}.")
     steps = _DEFAULT_STEPS[algo] if steps is None else checks.count("steps", steps)
@@ -62,8 +74,8 @@ def train(
             f"policy_rate must divide 100 Hz, as 10, 20, 25 and 50 do, and be at least "
             f"{_PLANT_RATE / LONGEST_HOLD:g}, not {policy_rate}."
         )
-    settings = {
-        "env": env,
+    settings: dict[str, Any] = {
+        "env": own.name if own else env,
         "algo": algo,
         "seed": checks.count("seed", seed, least=0),
         "method": method,
@@ -80,7 +92,7 @@ def train(
     from safegym_cbf.agents.curve import write_curve
     from safegym_cbf.agents.session import Session
 
-    folder = Path(output or f"runs/{env}_{algo}_{method or 'none'}_seed{seed}")
+    folder = Path(output or f"runs/{own.stem if own else env}_{algo}_{method or 'none'}_seed{seed}")
     path, curve = folder / FILE_NAME, folder / "curve.csv"
     saved = Checkpoint.load(path) if path.exists() else None
     if saved and (
@@ -94,7 +106,8 @@ def train(
         folder.mkdir(parents=True, exist_ok=True)
         with Progress(disable=not progress) as bar:
             task = bar.add_task(algo.upper(), total=steps)
-            Session(settings, saved, path, lambda done: bar.update(task, completed=done)).run(steps)
+            notify = lambda done: bar.update(task, completed=done)  # noqa: E731
+            Session(settings, saved, path, notify, own).run(steps)
     manifest = Checkpoint.load(path).manifest
     write_curve(manifest["curve"], curve)
     return TrainingResult(path, curve, manifest["steps"], manifest["totals"].get("violations", 0))

@@ -16,7 +16,9 @@ class HeldVecEnv(VecEnv):
 
     def __init__(self, env: VectorEnv, hold: int) -> None:
         self.env, self._hold = env, hold
+        self.certifier = getattr(env, "certifier", None)
         bounds: Any = env.single_action_space
+        self.bounds = bounds
         self._middle, self._half_range = (
             (bounds.high + bounds.low) / 2,
             (bounds.high - bounds.low) / 2,

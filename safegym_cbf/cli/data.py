@@ -32,12 +32,10 @@ Names = Annotated[ColumnNames, tyro.conf.arg(name="")]
 
 
 def _load_system(spec: str) -> Any:
-    import runpy
-
     from safegym_cbf.model.systems import ControlAffine
+    from safegym_cbf.user_code import load_name
 
-    path, _, name = spec.rpartition(":")
-    system = runpy.run_path(path).get(name) if Path(path).is_file() else None
+    system = load_name(spec)
     if not isinstance(system, ControlAffine):
         raise InvalidInputError(
             f"--system must be FILE.py:NAME of a ControlAffine model, not {spec!r}."
@@ -85,10 +83,10 @@ def plot(
     output: Annotated[Path | None, Output] = None,
     columns: Names = _DEFAULT_NAMES,
 ) -> None:
-    """Draw logs: the path, h over time, and the residual.
+    """Draw logs: each barrier's clearance, the corrections, and a point mass's path and residual.
 
     Args:
-        logs: CSV files of time, position, velocity and acceleration command.
+        logs: ours, or CSV files of time, position, velocity and acceleration command.
         output: the figure to write. Default: the first log's name, with .png.
     """
     from safegym_cbf.evaluation import Columns

@@ -9,13 +9,26 @@ import tyro
 
 from safegym_cbf import checks
 from safegym_cbf.cli.common import DEFAULT_ENV, MethodName, make_agent, print_metrics
+from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.registration import require_simulation
+from safegym_cbf.user_code import is_file_spec
 
 Folder = tyro.conf.arg(aliases=["-o"])
 
 
 def _advance(progress: Any, task: Any, info: dict[str, Any]) -> None:
     progress.advance(task)
+
+
+def _run_own(env: str, policy: Path | None, **settings: Any) -> None:
+    from safegym_cbf import evaluation
+
+    result = evaluation.run(env, policy, **settings)
+    print(
+        f"{result.steps} steps: {result.unsafe_steps} unsafe, {result.corrected_steps} corrected, "
+        f"{result.infeasible_steps} infeasible. The return was {result.total_reward:.4g}."
+    )
+    print("Wrote", result.log, result.figure, sep="\n  ")
 
 
 def run(
@@ -30,19 +43,28 @@ def run(
     seconds: float | None = None,
     output: Annotated[Path, Folder] = Path("runs"),
 ) -> None:
-    """Run one episode behind a filter; print the paper's metrics, and write a log and a figure.
+    """Run one episode behind a filter; print how it went, and write a log and a figure.
 
     Args:
-        env: the id of one of our simulated environments.
+        env: the id of one of our simulated environments, or FILE.py:NAME of a function that returns
+            your own with its filter. The file is run.
         method: the filter.
         seed: determines the whole run.
         beside: a second filter to compare with.
-        policy: a checkpoint from `train`, instead of the PID.
+        policy: a checkpoint from `train`, instead of the PID, or of random actions on your own.
         model: a residual model from `fit`, to start from.
         frozen: do not train the model any further.
         seconds: the length of the episode. Default: the environment's.
         output: the folder to write in.
     """
+    if is_file_spec(env):
+        if method != "robust" or beside or frozen:
+            raise InvalidInputError(
+                "Your function builds the filter: set the method there, and leave out --method, "
+                "--beside and --frozen."
+            )
+        _run_own(env, policy, seed=seed, seconds=seconds, model=model, output=output)
+        return
     require_simulation(env)
     checks.count("--seed", seed, least=0)
     steps = None if seconds is None else max(round(100 * checks.positive("--seconds", seconds)), 2)
@@ -129,7 +151,8 @@ def train(
     """Train a Stable-Baselines3 agent behind the filter. Run it again to resume.
 
     Args:
-        env: the id of one of our simulated environments.
+        env: the id of one of our simulated environments, or FILE.py:NAME of a function that returns
+            your own with its filter. The file is run.
         algo: the algorithm.
         steps: decisions of the policy, in all. Default: 200,000 for PPO and 30,000 for SAC.
         seed: determines the whole run.

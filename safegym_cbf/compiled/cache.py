@@ -48,3 +48,9 @@ def c_function(source: str) -> Any:
     compiled._cache = cache_for_generated(name, source)
     compiled.compile()
     return compiled
+
+
+def run(function: Any, *arguments: Any) -> None:
+    """Call a `c_function` from Python. Its arrays must be contiguous, and of its own types."""
+    pairs = zip(arguments, function.ctypes.argtypes, strict=True)
+    function.ctypes(*(a.ctypes.data_as(kind) if hasattr(a, "ctypes") else a for a, kind in pairs))

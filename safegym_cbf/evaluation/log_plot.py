@@ -1,4 +1,4 @@
-"""The figure for one or more logs: the path, h over time, and the residual."""
+"""The figure for one or more logs: a point mass's path and residual, and what the filter did."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,12 +8,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from safegym_cbf.evaluation import figures
+from safegym_cbf.evaluation.report_plot import PANEL_HEIGHT, count_panels, draw_report
 from safegym_cbf.files import PathLike
 from safegym_cbf.logs.header import Columns
 from safegym_cbf.logs.reader import Log, read_log
+from safegym_cbf.logs.report import read_report
 
 _EXTRA = ("h", "d3", "d4", "dhat3", "dhat4")
 _MOST_POINTS = 50_000
+_FLIGHT_HEIGHT = 4.8  # inches
 
 
 def _timeline(log: Log) -> np.ndarray:
@@ -33,11 +36,27 @@ def _curve(axes: Axes, log: Log, across: np.ndarray, up: np.ndarray, **style: An
 def plot_logs(
     paths: Mapping[str, PathLike], output: PathLike, columns: Columns | None = None
 ) -> None:
-    """Draw the logs, each under its label. The residual is that of the last one."""
+    """Draw the logs. Those of a point mass share their panels, and only the last has a report."""
+    reports = {label: read_report(path) for label, path in paths.items()}
+    is_flight = all(report is None or report.sizes == (6, 3) for report in reports.values())
+    shown = {label: report for label, report in reports.items() if report}
+    shown = dict(list(shown.items())[-1:]) if is_flight else shown
+    heights = [_FLIGHT_HEIGHT] * is_flight
+    heights += [0.8 + PANEL_HEIGHT * count_panels(report) for report in shown.values()]
+    figure = Figure(figsize=(11, sum(heights)), layout="constrained")
+    figure.get_layout_engine().set(h_pad=0.08)  # type: ignore[union-attr, call-arg]
+    parts = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
+    if is_flight:
+        _draw_flights(parts[0], paths, columns)
+    for part, (label, report) in zip(parts[int(is_flight) :], shown.items(), strict=True):
+        part.suptitle(figures.literal(label), fontsize=11)
+        draw_report(part, report)
+    figures.save(figure, output)
+
+
+def _draw_flights(figure: Any, paths: Mapping[str, PathLike], columns: Columns | None) -> None:
     logs = {label: read_log(path, columns=columns, extra=_EXTRA) for label, path in paths.items()}
     label, last = list(logs.items())[-1]
-    figure = Figure(figsize=(11, 4.8), layout="constrained")
-    figure.get_layout_engine().set(h_pad=0.12)  # type: ignore[union-attr, call-arg]
     panels = figure.subplot_mosaic([["path", "h"], ["path", "residual"]], width_ratios=[1, 1.35])
     everywhere = np.concatenate([log.state[:, :2] for log in logs.values()])
     figures.draw_top_view(
@@ -67,7 +86,6 @@ def plot_logs(
     if has_h:
         panels["h"].axhline(0, color="black", linewidth=0.6, zorder=0)
     _draw_residual(panels["residual"], label, last)
-    figures.save(figure, output)
 
 
 def _draw_residual(axes: Axes, label: str, log: Log) -> None:

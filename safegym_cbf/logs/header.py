@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.logs.dialect import DELIMITERS, as_unit, name_and_unit, split
-from safegym_cbf.logs.writer import numbered
+from safegym_cbf.logs.rows import numbered
 
 TIME_UNITS = {"s": 1, "sec": 1, "seconds": 1, "ms": 10**3, "us": 10**6, "μs": 10**6, "ns": 10**9}
 _TIME_NAMES = ("t", "time", "timestamp")

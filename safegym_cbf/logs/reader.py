@@ -16,7 +16,7 @@ from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.files import PathLike
 from safegym_cbf.logs import dialect
 from safegym_cbf.logs.header import TIME_UNITS, Columns, Header, find_header
-from safegym_cbf.logs.writer import LOG_VERSION
+from safegym_cbf.logs.rows import LOG_VERSION
 
 MOST_ROWS = 10_000_000
 _HEADER_LINES, _SAMPLE_LINES = 100, 2000

@@ -61,6 +61,7 @@ class ConstraintSet:
         system: the `Model` that compiled code runs.
         n_variables: how many symbols x0, x1, … the expressions may hold.
         slots: the barriers, then each scene's shape as often as it has room.
+        labels: what reports call each barrier, and then each scene.
         owners: each constraint's place in `slots`.
         kinds, is_tracked, parameters: of the plant that was loaded last, and shared.
     """
@@ -88,12 +89,16 @@ class ConstraintSet:
         self.row_kinds = np.array([places[row] for row in self.rows], np.int64)
         self.kinds, self.is_tracked = self.row_kinds.copy(), np.zeros_like(self.row_kinds)
         self.expressions = tuple(row.clearance for row in self._kinds)  # one for each kind
+        self.shown = tuple(row.shown for row in self._kinds)
         self.degrees = np.array([row.degree.highest for row in self.rows], np.int64)
         self.is_timed = np.array([h.has(TIME) for h in self.expressions])[self.kinds]
         self.depends_on_time = any(row.shown.has(TIME) for row in self._kinds)
         priorities = [barrier.priority for barrier in self.slots]
         self.ranks = np.unique(priorities, return_inverse=True)[1][self.owners]
         self._set_gains(gains)
+        self.labels = _labels(self.barriers, self.scenes)
+        counts = [1] * len(self.barriers) + [scene.most for scene in self.scenes]
+        self.label_of_row = np.repeat(range(len(counts)), counts)[self.owners]
         self.n_parameters = max(barrier.flat_parameters().size for barrier in derived)
         self.parameters = Parameters(
             *(np.zeros((len(self.rows), self.n_parameters)) for _ in range(3))
@@ -146,6 +151,10 @@ class ConstraintSet:
         """The clearances of one slot."""
         return tuple(self.rows[row].clearance for row in np.flatnonzero(self.owners == owner))
 
+    def row_labels(self) -> tuple[str, ...]:
+        """The label of each constraint."""
+        return tuple(self.labels[index] for index in self.label_of_row)
+
     def as_given(self) -> tuple[sympy.Expr, ...]:
         """Every h, in the numbering of the user's states."""
         return self.expressions
@@ -178,7 +187,7 @@ class ConstraintSet:
 
     def allocate(self, program: Program | None) -> ConstraintState:
         """Compile a program, if any, and make its arrays. `parameters` is shared."""
-        count, shown = len(self.kinds), tuple(row.shown for row in self._kinds)
+        count, shown = len(self.kinds), self.shown
         source = (
             clearances_source(self.n_variables, shown, self.n_parameters)
             if shown != self.expressions
@@ -203,6 +212,21 @@ class ConstraintSet:
             normals=np.zeros((count, self.system.n_inputs)),
             gradients=np.zeros((count, self.system.n_states)),
         )
+
+
+def _labels(barriers: Sequence[Barrier], scenes: Sequence[Scene]) -> tuple[str, ...]:
+    """Each one's name, or how it was written; its place, where that would not tell it apart."""
+    shown = [*map(repr, barriers), *(scene.shape.name or "scene" for scene in scenes)]
+    places = [f"barriers[{k}]" for k in range(len(barriers))]
+    places += [f"scene[{k}]" for k in range(len(scenes))]
+    return tuple(
+        place
+        if text.startswith("Barrier(")
+        else f"{place} {text}"
+        if shown.count(text) > 1
+        else text
+        for text, place in zip(shown, places, strict=True)
+    )
 
 
 def _checked_barriers(barriers: Sequence[Barrier], may_be_empty: bool) -> tuple[Barrier, ...]:

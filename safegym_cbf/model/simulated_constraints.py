@@ -21,7 +21,7 @@ from safegym_cbf.model.symbolic import (
     states_in,
 )
 
-_UNSEEN = 1e9
+_UNSEEN, _NEVER_SHOWN = 1e9, sympy.Float(ABSENT)
 _ROUNDING = 1e-9  # of h: a barrier that was set at a stop counts as reaching it
 
 
@@ -67,7 +67,7 @@ class SimulatedConstraints(ConstraintSet):
         rows, envelope = super()._derive(barrier, step), self.system.envelope
         for h in envelope if barrier is self.slots[0] else ():
             (row,) = rows_of(self.system.degrees, _UNSEEN * h, step, True)
-            rows.append(row._replace(shown=sympy.Float(ABSENT)))
+            rows.append(row._replace(shown=_NEVER_SHOWN))
         return rows
 
     def _is_kinked(self, barrier: Barrier) -> bool:
@@ -83,6 +83,11 @@ class SimulatedConstraints(ConstraintSet):
                 points = np.c_[stops[:, i], np.zeros(2), np.tile(values, (2, 1))].T
                 (h,) = evaluate([state_symbol(i), *symbols], [row.h], points)
                 stops[:, i] = np.where(h <= _ROUNDING, [-np.inf, np.inf], stops[:, i])
+
+    def row_labels(self) -> tuple[str, ...]:
+        """The label of each constraint."""
+        pairs = zip(self.rows, super().row_labels(), strict=True)
+        return tuple("spin limit" if row.shown == _NEVER_SHOWN else label for row, label in pairs)
 
     def as_given(self) -> tuple[sympy.Expr, ...]:
         """Every h, in the numbering of the user's states."""

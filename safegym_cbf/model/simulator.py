@@ -24,6 +24,7 @@ class Simulation(ABC):
         quaternions: where each one's four states begin.
         is_loose: whether a state belongs to an object that is only in the robot's way (state).
         is_fully_actuated: whether the inputs are forces that can give it any acceleration.
+        lives_on_contacts: whether it gets about by pushing on the ground.
         envelope: expressions that stay positive where plans can be found reliably. They are kept
             like barriers, and never reported.
         homes: typical states, the best first (home, state) [x].
@@ -41,6 +42,7 @@ class Simulation(ABC):
     quaternions: list[int]
     is_loose: np.ndarray
     is_fully_actuated: bool
+    lives_on_contacts: bool
     envelope: list[sympy.Expr]
     homes: np.ndarray
 

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from safegym_cbf.compiled.cache import c_function, run
 from safegym_cbf.errors import InvalidInputError, SafetyWarning
+from safegym_cbf.model.barrier_code import ABSENT, clearances_source
 from safegym_cbf.model.barriers import Barrier
-from safegym_cbf.model.constraints import ConstraintSet
+from safegym_cbf.model.constraints import ABSENT_KIND, ConstraintSet
 from safegym_cbf.model.numeric import evaluate
 from safegym_cbf.model.periods import period_of
 from safegym_cbf.model.scene import Obstacles
@@ -67,6 +69,34 @@ class Surroundings:
         """Refuse to go on with a scene that was never given."""
         if not self._is_seen:
             raise InvalidInputError("The scene is not known yet: call set_scene before certify.")
+
+    def clearances(self, plant: int, x: np.ndarray, t: float) -> np.ndarray:
+        """The least h under each label, as last told; ∞ if absent, and −∞ where undefined."""
+        constraints, tracks = self._constraints, self.tracks
+        source = clearances_source(
+            constraints.n_variables, constraints.shown, constraints.n_parameters
+        )
+        is_present = tracks.is_present[plant, constraints.owners] != 0
+        kinds = np.where(is_present, constraints.row_kinds, ABSENT_KIND)
+        values, h = tracks.reading[plant, constraints.owners], np.empty(len(kinds))
+        at_rest, variables = np.zeros_like(values), np.array(constraints.variables_at(x))
+        run(
+            c_function(source),
+            len(kinds),
+            kinds,
+            values,
+            at_rest,
+            at_rest,
+            variables,
+            t,
+            0.0,
+            0.0,
+            h,
+        )
+        least = np.full(len(constraints.labels), np.inf)
+        h = np.where(np.isnan(h), -np.inf, np.where(h == ABSENT, np.inf, h))
+        np.minimum.at(least, constraints.label_of_row, h)
+        return least
 
     def _write(self, tracks: tuple[Any, Any], columns: slice, values: np.ndarray) -> None:
         where = (*tracks, columns)

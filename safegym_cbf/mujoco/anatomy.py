@@ -105,7 +105,7 @@ def tree_of_state(model: mujoco.MjModel) -> np.ndarray:
 
 
 def touchable_trees(model: mujoco.MjModel, trees: np.ndarray) -> np.ndarray:
-    """The other trees that can collide with any of these."""
+    """The other trees that can collide with any of these; −1 is all that is fixed to the world."""
     owners, kinds, affinities = (
         model.body_treeid[model.geom_bodyid],
         model.geom_contype,
@@ -113,9 +113,7 @@ def touchable_trees(model: mujoco.MjModel, trees: np.ndarray) -> np.ndarray:
     )
     is_own = np.isin(owners, trees) & (owners >= 0)
     kind, affinity = (np.bitwise_or.reduce(masks[is_own]) for masks in (kinds, affinities))
-    return np.unique(
-        owners[((kinds & affinity | affinities & kind) != 0) & ~is_own & (owners >= 0)]
-    )
+    return np.unique(owners[((kinds & affinity | affinities & kind) != 0) & ~is_own])
 
 
 def may_touch(model: mujoco.MjModel) -> bool:

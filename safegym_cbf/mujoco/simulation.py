@@ -59,6 +59,7 @@ class MujocoSimulation(Simulation):
         self.stops = traits.stops(model).take(kept, axis=1)
         self.homes, self.is_loose = traits.homes(model).take(kept, axis=1), is_loose[kept]
         self.is_fully_actuated = traits.is_fully_actuated(model, is_own)
+        self.lives_on_contacts = traits.lives_on_contacts(model)
         self.envelope = traits.spin_limits(model, kept, self.bounds)
         self.quaternions = self._layout.quaternions[:, 0].tolist()
         self._link()

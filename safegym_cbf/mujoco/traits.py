@@ -23,7 +23,7 @@ def choose_states(model: mujoco.MjModel, is_read: np.ndarray) -> tuple[np.ndarra
         is_read | (trees < 0) | bool(model.neq or model.ntendon or model.npair or model.nflex)
     )
     is_needed[model.nq : model.nq + model.nv] |= anatomy.drives(model).any(axis=0)
-    is_loose = np.isin(trees, anatomy.touchable_trees(model, trees[is_needed]))
+    is_loose = np.isin(trees, anatomy.touchable_trees(model, trees[is_needed])) & (trees >= 0)
     return np.isin(trees, trees[is_needed]), is_loose & (is_loose.sum() <= _MOST_LOOSE_STATES)
 
 
@@ -32,6 +32,17 @@ def is_fully_actuated(model: mujoco.MjModel, is_own: np.ndarray) -> bool:
     driven = anatomy.drives(model)[:, is_own[model.nq : model.nq + model.nv]]
     has_enough = driven.any(axis=0).all() and len(driven) >= driven.shape[1]
     return bool(has_enough and copies.is_plain_motor(model).all())
+
+
+def lives_on_contacts(model: mujoco.MjModel) -> bool:
+    """Whether a tree with motors has a root that none of them moves, and can touch the world."""
+    is_driven, trees = anatomy.drives(model).any(axis=0), model.dof_treeid
+    is_root = model.body_weldid[model.body_parentid[model.dof_bodyid]] == 0
+    floating = np.intersect1d(
+        trees[is_driven], trees[is_root & ~is_driven & ~anatomy.is_angular(model)]
+    )
+    touched = anatomy.touchable_trees(model, floating)
+    return bool(floating.size and (touched.size or model.npair))
 
 
 def homes(model: mujoco.MjModel) -> np.ndarray:

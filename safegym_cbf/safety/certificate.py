@@ -1,5 +1,6 @@
 """What a certifier returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,16 +11,17 @@ STATUSES = ("certified", "recovering", "infeasible")
 
 # A certificate is one row of numbers: these fields, then the action, then the residual.
 # Allocating an array for each would slow every call.
-STATUS, INTERVENED, LOWEST_H, MARGIN, FIELDS = range(5)
+STATUS, INTERVENED, LOWEST_H, MARGIN, BLOCKER, FIELDS = range(6)
+NO_BLOCKER = -1  # otherwise it is a constraint's row
 
 
 class Certificate:
     """A safe action, and what is known about it. For a batch, each field gains a leading axis."""
 
-    __slots__ = ("_rows", "action")
+    __slots__ = ("_labels", "_rows", "action")
 
-    def __init__(self, rows: np.ndarray, action: np.ndarray) -> None:
-        self._rows = rows
+    def __init__(self, rows: np.ndarray, action: np.ndarray, labels: Sequence[str] = ("",)) -> None:
+        self._rows, self._labels = rows, labels  # each constraint's barrier, and then none
         self.action = action  #: finite, within the bounds, and of the action space's type
 
     def _field(self, column: int) -> Any:
@@ -45,6 +47,16 @@ class Certificate:
     def margin(self) -> Any:
         """The level of h, above zero, at which the filter holds that barrier."""
         return self._field(MARGIN)
+
+    @property
+    def barrier(self) -> Any:
+        """The label of the barrier that the wish offended most; empty if it offended none."""
+        row = self._field(BLOCKER)
+        return (
+            self._labels[int(row)]
+            if self.action.ndim == 1
+            else np.take(self._labels, row.astype(int))
+        )
 
     @property
     def residual(self) -> np.ndarray:

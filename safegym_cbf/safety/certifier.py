@@ -124,18 +124,15 @@ class Certifier:
         #: whether actions are certified by a plan, and not by one-step constraints
         self.looks_ahead = is_in_use(self.method.lookahead, self._constraints)
         self.system, self.barriers = system, self._constraints.barriers
-        self.action_space = action_space
+        #: what reports call each barrier, and then each scene
+        self.labels = self._constraints.labels
+        self.action_space, self._row_labels = action_space, (*self._constraints.row_labels(), "")
         inputs.check_options(self._constraints, self.dt, on_infeasible, solver, self.looks_ahead)
         if model is None and isinstance(self.method.learner, KNODE) and self.method.learner.frozen:
             raise InvalidInputError(
                 "frozen=True with no model would learn nothing: pass model=PATH."
             )
-        loaded = SavedModel(()) if model is None else load_model(model, self._constraints.system)
-        if loaded.members and not isinstance(self.method.learner, KNODE):
-            raise InvalidInputError(
-                f"The method {method!r} has no network to load {model} into. "
-                "Use 'robust' or 'node'."
-            )
+        loaded = SavedModel(()) if model is None else self._read_model(model)
         self._engine = _engine_for(
             self._constraints, self.method, bounds, self.dt, loaded, self.looks_ahead, solver
         )
@@ -146,6 +143,14 @@ class Certifier:
         self._raises, self._has_warned = on_infeasible == "raise", False
         self._cast = None if bounds.dtype == _FLOAT else bounds.dtype
         self._plants, self._has_observed, self._times = np.arange(1), False, _NO_TIME
+
+    def _read_model(self, path: PathLike) -> SavedModel:
+        loaded = load_model(path, self._constraints.system)
+        if loaded.members and not isinstance(self.method.learner, KNODE):
+            raise InvalidInputError(
+                f"This filter's method has no network to load {path} into. Use 'robust' or 'node'."
+            )
+        return loaded
 
     def certify(self, x: Any, u_desired: Any, t: Any = None, *, mask: Any = None) -> Certificate:
         """The action nearest to `u_desired` that meets every constraint at the state `x`.
@@ -186,7 +191,8 @@ class Certifier:
             self._surroundings.advance(self.dt)
         columns = self._engine.action_columns
         action = rows[0, columns] if is_single else rows[:, columns]
-        certificate = Certificate(rows, action if self._cast is None else action.astype(self._cast))
+        action = action if self._cast is None else action.astype(self._cast)
+        certificate = Certificate(rows, action, self._row_labels)
         if worst == INFEASIBLE:
             failed = (rows[:, STATUS] == INFEASIBLE) & (True if mask is None else mask)
             if failed.any():
@@ -205,7 +211,9 @@ class Certifier:
     def _report_infeasible(self, certificate: Certificate, state: np.ndarray) -> None:
         if not self._raises and self._has_warned:
             return
-        if self.looks_ahead:
+        if self._engine.doubt:
+            message = self._engine.doubt
+        elif self.looks_ahead:
             message = (
                 f"No plan within the bounds was found that stays safe from the state {state}. "
                 "Start further from the limits, and check that the inputs can hold the plant there."
@@ -327,6 +335,15 @@ class Certifier:
         state = checks.finite("x", x, (self.system.n_states,))
         return self._engine.constraints(self._angles.states(state, self._plants[0]), now[0])
 
+    def clearances(self, x: Any, t: float | None = None, plant: int = 0) -> dict[str, float]:
+        """Each barrier's least h at `x`, and each scene's, by their `labels`."""
+        now = inputs.times(t, 1)[0] if self._constraints.depends_on_time else 0.0
+        state = checks.finite("x", x, (self.system.n_states,))
+        found = self._surroundings.clearances(
+            inputs.plant_index(plant, len(self._plants)), state, now
+        )
+        return dict(zip(self.labels, found.tolist(), strict=True))
+
     @property
     def actuator(self) -> Actuator:
         """The first plant's actuator, as identified so far."""
@@ -340,6 +357,16 @@ class Certifier:
     def save(self, path: PathLike) -> None:
         """Write all that was learned to a safetensors file, for `model=`."""
         save_model(path, self._constraints.system, self._memory.snapshot())
+
+    def load(self, path: PathLike) -> None:
+        """Start afresh from a model file, as if it had been given as `model=`."""
+        before = self._memory.adopt(self._read_model(path))
+        try:
+            self.forget()
+        except InvalidInputError:  # its state is checked only as it is taken over
+            self._memory.adopt(before)
+            self.forget()
+            raise
 
     def close(self) -> None:
         """End background training, if there is any."""

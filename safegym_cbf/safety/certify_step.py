@@ -18,12 +18,14 @@ from safegym_cbf.model.constraints import evaluate_values, find_lowest, gain_pro
 from safegym_cbf.model.tracking import load_parameters
 from safegym_cbf.safety.assembly import assemble, estimator_allowance
 from safegym_cbf.safety.certificate import (
+    BLOCKER,
     CERTIFIED,
     FIELDS,
     INFEASIBLE,
     INTERVENED,
     LOWEST_H,
     MARGIN,
+    NO_BLOCKER,
     RECOVERING,
     STATUS,
 )
@@ -35,6 +37,7 @@ from safegym_cbf.safety.qp.projection import (
     RELAXED,
     SOLVED,
     UNSOLVED,
+    ProjectionState,
     allow_for_rounding,
     best_case,
     project,
@@ -113,6 +116,20 @@ def _leave_dead_centre(ws: Workspace) -> None:
 
 
 @kernel
+def _blocker(qp: ProjectionState, wish: Vector) -> int:
+    """The constraint that the wish, within the bounds, is furthest from meeting."""
+    found, worst = NO_BLOCKER, 0.0
+    for row in range(qp.offsets.size):
+        slack, square = qp.offsets[row], 0.0
+        for j in range(wish.size):
+            slack += qp.normals[row, j] * min(max(wish[j], qp.low[j]), qp.high[j])
+            square += qp.normals[row, j] ** 2
+        if slack < 0.0 and slack * slack > worst * square:
+            found, worst = row, slack * slack / square
+    return found
+
+
+@kernel
 def _report(ws: Workspace, x: Vector, wish: Vector, t: float, out: Vector) -> bool:
     """Fill a certificate but for its status; say whether the state is in the invariant set."""
     constraints, m, inside, intervened = ws.constraints, wish.size, True, False
@@ -128,6 +145,9 @@ def _report(ws: Workspace, x: Vector, wish: Vector, t: float, out: Vector) -> bo
     for i in range(ws.predicted.size):
         out[FIELDS + m + i] = ws.jet[i]
     out[LOWEST_H], out[INTERVENED] = lowest, 1.0 if intervened else 0.0
+    out[BLOCKER] = _blocker(ws.projection, wish) if intervened else NO_BLOCKER
+    if intervened and lowest == -math.inf:
+        out[BLOCKER] = nearest
     out[MARGIN] = ws.margin.firm[nearest] / gain_product(constraints, nearest)
     return inside and lowest >= _INSIDE
 

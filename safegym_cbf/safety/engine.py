@@ -16,6 +16,7 @@ from safegym_cbf.safety.qp import fallback
 class Engine:
     """Works on batches that are already float64 matrices. Row k is plant k · `stride`."""
 
+    doubt = ""  # why steps are infeasible, if that is not for want of an action
     # Machine addresses mean nothing in a copy.
     _UNPICKLED: tuple[str, ...] = ("_packed", "_certify_rows", "_observe_rows")
 

@@ -39,13 +39,18 @@ class Memory:
         self._program = None if looks_ahead else constraints.program(method.has_residual)
         knode = method.learner if isinstance(method.learner, KNODE) else None
         self.trainer = OnlineTrainer(constraints.system, knode, dt) if knode else None
-        widths = [member.hidden_bias.size for member in loaded.members]
-        self._width = max([knode.width, *widths]) if knode else 0
+
+    def adopt(self, loaded: SavedModel) -> SavedModel:
+        """Make `loaded` the model that the next start begins from, and return the last one."""
+        before, self._loaded = self._loaded, loaded
+        return before
 
     def start(self, plants: int, others: Learned) -> None:
         """Forget everything but the loaded model. `others` are saved and loaded with the rest."""
         system, learner = self._constraints.system, self.method.learner
         self.surroundings.start(plants)
+        widths = [member.hidden_bias.size for member in self._loaded.members]
+        width = max([learner.width, *widths]) if isinstance(learner, KNODE) else 0
         for pace in self._paces():
             self.workspace = allocate_workspace(
                 self._constraints,
@@ -54,7 +59,7 @@ class Memory:
                 self._bounds,
                 self._dt,
                 self.surroundings.tracks,
-                self._width,
+                width,
                 pace,
             )
             if fits(self.workspace, self.method, self._loaded.state):

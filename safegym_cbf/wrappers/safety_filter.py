@@ -83,6 +83,16 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
         """The certifier inside, for `save`, `set_parameters` and `actuator`."""
         return self._wiring.certifier
 
+    @property
+    def filter_state(self) -> np.ndarray | None:
+        """The state that the next action will be certified at; None before a reset."""
+        return self._state
+
+    @property
+    def filter_time(self) -> float:
+        """The time of that state [s]."""
+        return self._time
+
     def reset(
         self, *, seed: int | None = None, options: dict | None = None
     ) -> tuple[Any, dict[str, Any]]:
@@ -151,7 +161,7 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._arrive(end, observation, info)
         if wiring.penalty and (terminated or truncated or not was_reset):
             reward = float(reward) - float(wiring.cost_of(certificate, wish))
-        info = info | {"safety": report(certificate, wish)}
+        info = info | {"safety": report(certificate, wish, certifier.labels)}
         return observation, reward, *others, terminated, truncated, info
 
     def close(self) -> None:

@@ -4,6 +4,7 @@
 hand each array to DLPack, which has no strings.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from safegym_cbf.safety.certificate import STATUSES, Certificate
 
 
+@lru_cache(maxsize=1024)
 def _lasting(word: str) -> str:
     class Status(str):
         """A string that is rebuilt as itself, and is pickled as a plain one."""
@@ -24,14 +26,17 @@ def _lasting(word: str) -> str:
     return Status()
 
 
-_WORDS = {word: _lasting(word) for word in STATUSES}
+class _Words(np.ndarray):
+    """Strings, which another framework receives as their places in a vocabulary, or as −1."""
 
+    vocabulary: tuple[str, ...] = STATUSES
 
-class _Statuses(np.ndarray):
-    """Strings, which another framework receives as their places in `STATUSES`."""
+    def __array_finalize__(self, origin: Any) -> None:
+        self.vocabulary = getattr(origin, "vocabulary", STATUSES)
 
     def __dlpack__(self, **options: Any) -> Any:
-        return (np.asarray(self)[..., None] == STATUSES).argmax(axis=-1).__dlpack__(**options)
+        matches = np.asarray(self)[..., None] == self.vocabulary
+        return np.where(matches.any(axis=-1), matches.argmax(axis=-1), -1).__dlpack__(**options)
 
     def __array_wrap__(
         self, array: np.ndarray, context: Any = None, return_scalar: bool = False
@@ -39,15 +44,23 @@ class _Statuses(np.ndarray):
         return array[()] if return_scalar else np.asarray(array)  # a comparison is no status
 
 
-def report(certificate: Certificate, wish: np.ndarray) -> dict[str, Any]:
+def _kept(words: Any, vocabulary: tuple[str, ...]) -> Any:
+    if isinstance(words, str):
+        return _lasting(words)
+    array = words.view(_Words)
+    array.vocabulary = vocabulary
+    return array
+
+
+def report(certificate: Certificate, wish: np.ndarray, labels: tuple[str, ...]) -> dict[str, Any]:
     """The content of `info["safety"]`."""
-    status = certificate.status
     return {
         "action": certificate.action,
         "desired_action": wish,
         "intervened": certificate.intervened,
-        "status": _WORDS[status] if wish.ndim == 1 else status.view(_Statuses),
+        "status": _kept(certificate.status, STATUSES),
         "h": certificate.h,
         "margin": certificate.margin,
         "residual": certificate.residual,
+        "barrier": _kept(certificate.barrier, labels),
     }

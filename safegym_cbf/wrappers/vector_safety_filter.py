@@ -149,7 +149,7 @@ class VectorSafetyFilter(VectorWrapper):
         )
         if wiring.penalty:
             rewards = rewards - moved * wiring.cost_of(certificate, wishes)
-        safety = report(certificate, wishes)
+        safety = report(certificate, wishes, certifier.labels)
         safety |= {f"_{key}": moved for key in safety}
         return (
             observations,

@@ -14,7 +14,7 @@ from scipy.linalg import expm
 from safegym_cbf import ControlAffine, DoubleIntegrator
 from safegym_cbf.compiled import jit
 from safegym_cbf.compiled.packing import PACKED, pack, unpacker
-from safegym_cbf.model.dynamics import Native
+from safegym_cbf.model.dynamics import NO_SIMULATOR, Native
 from safegym_cbf.model.stepping import Stepper, advance, allocate_stepper, linearise
 
 unpack = unpacker(Stepper)
@@ -93,6 +93,9 @@ class Decay:
 
     def native_rates(self):
         return Native(decay_rates().address, self.speed.ctypes.data)
+
+    def native_simulator(self):
+        return NO_SIMULATOR
 
     def native_step(self):
         return Native(decay_step().address, self.speed.ctypes.data)

@@ -6,7 +6,17 @@ import numpy as np
 import pytest
 from mujoco_tasks import DISC, POLICIES, TASKS, FromFile, Task, filtered, free_pose, run, spoil
 
-from safegym_cbf import Barrier, Cylinder, Fence, HalfSpace, SafetyFilter, Scene, SpeedLimit, Sphere
+from safegym_cbf import (
+    Barrier,
+    Cylinder,
+    Fence,
+    HalfSpace,
+    SafetyFilter,
+    SafetyWarning,
+    Scene,
+    SpeedLimit,
+    Sphere,
+)
 from safegym_cbf.mujoco import At, JointRange, JointSpeed, KeepApart
 
 pytestmark = pytest.mark.filterwarnings("ignore:No plan within:safegym_cbf.SafetyWarning")
@@ -111,7 +121,10 @@ def test_every_kind_of_motor_keeps_an_arm_off_a_wall(tmp_path, motor):
         return mujoco.mj_geomDistance(model, data, 0, 2, 9, None) - 0.03
 
     task = Task(arm(tmp_path, motor), [KeepApart("forearm", "wall", 0.03)], clearance, None, 80)
-    assert_safe(task, seeds=(1, 4), nearest=0.06)
+    assert_safe(task, seeds=(1, 4))
+    standoff = 0.1 if motor in ("servo", "weak servo") else 0.05  # as the docs say
+    leaning = task._replace(goal=lambda *_: [1.5, 0])
+    assert 0 <= run(leaning, filtered(task), "goal", 0, 120).clearances.min() < standoff
 
 
 def test_servos_keep_a_speed_limit_with_wrong_masses(tmp_path):
@@ -219,6 +232,13 @@ def test_a_swimmer_keeps_away_from_a_buoy():
 
     barriers = [At("back", Sphere([-0.5, 0.6, 0], 0.3)), JointSpeed(2)]
     assert_safe(Task(lambda: gym.make("Swimmer-v5"), barriers, clearance, None, 60))
+
+
+def test_a_legged_robot_is_certified_only_while_its_model_is_exact():
+    task = TASKS["Hopper"]
+    assert run(task, filtered(task), "random", 0, 20).is_certified.all()
+    with pytest.warns(SafetyWarning, match="lives on contacts"):
+        assert not run(task, filtered(task, noise=0.001), "random", 0, 20).is_certified[1:].any()
 
 
 def test_a_fall_is_never_marked_certified():

@@ -42,6 +42,7 @@ def test_the_report():
         "h",
         "margin",
         "residual",
+        "barrier",
     ]
     assert (safety["action"] == env.unwrapped.last_action).all()
     assert (safety["desired_action"] == RAM).all()

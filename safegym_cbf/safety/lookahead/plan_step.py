@@ -14,12 +14,14 @@ from safegym_cbf.model.constraints import find_lowest
 from safegym_cbf.model.dynamics import evaluate_dynamics
 from safegym_cbf.model.stepping import error_effect
 from safegym_cbf.safety.certificate import (
+    BLOCKER,
     CERTIFIED,
     FIELDS,
     INFEASIBLE,
     INTERVENED,
     LOWEST_H,
     MARGIN,
+    NO_BLOCKER,
     RECOVERING,
     STATUS,
 )
@@ -33,6 +35,20 @@ _unpack = unpacker(Planner)
 
 
 @kernel
+def _blocker(p: Planner) -> int:
+    """The constraint that would have kept the least of its room, had the wish been taken."""
+    plan, slopes, found, least = p.backup, p.response.clearances_by_first, NO_BLOCKER, math.inf
+    for k in range(1, plan.knots[0] + 1):
+        for row in range(plan.margins.size):
+            slack = plan.clearances[k, row] - plan.margins[row]
+            for j in range(p.wish.size if plan.is_verified[0] else 0):
+                slack += slopes[k, row, j] * (p.wish[j] - plan.actions[0, j])
+            if slack < least * p.forecast.scales.room[row]:
+                found, least = row, slack / p.forecast.scales.room[row]
+    return found
+
+
+@kernel
 def _report(p: Planner, x: Vector, wish: Vector, t: float, out: Vector) -> int:
     """Fill a certificate from the backup, and return its status."""
     plan, stepper, m = p.backup, p.forecast.stepper, wish.size
@@ -41,13 +57,16 @@ def _report(p: Planner, x: Vector, wish: Vector, t: float, out: Vector) -> int:
     (lowest, nearest), intervened, ends_safe = find_lowest(p.ws.constraints, read, t), False, True
     for row in range(plan.margins.size):
         ends_safe &= plan.h[plan.knots[0], row] >= 0.0
+    is_blocked = False
     for j in range(m):
         out[FIELDS + j] = p.wish[j] if p.is_idle[j] else plan.actions[0, j]
         intervened |= out[FIELDS + j] != wish[j]
+        is_blocked |= out[FIELDS + j] != p.wish[j]
     evaluate_dynamics(stepper.dynamics, x)
     for i in range(x.size):
         out[FIELDS + m + i] = plan.pushes[0, i] + error_effect(stepper, i, plan.actions[0])
     out[LOWEST_H], out[MARGIN] = lowest, plan.margins[nearest] + plan.tubes[nearest]
+    out[BLOCKER] = _blocker(p) if is_blocked else NO_BLOCKER
     out[INTERVENED] = 1.0 if intervened else 0.0
     status = CERTIFIED if plan.is_verified[0] else INFEASIBLE
     if lowest < 0.0:

@@ -5,7 +5,7 @@ import copy
 import numpy as np
 
 from safegym_cbf.model.simulated_constraints import SimulatedConstraints
-from safegym_cbf.safety.certificate import FIELDS, INTERVENED
+from safegym_cbf.safety.certificate import CERTIFIED, FIELDS, INFEASIBLE, INTERVENED, STATUS
 from safegym_cbf.safety.certify_step import BAD_INPUT
 from safegym_cbf.safety.lookahead.engine import Caution, LookaheadEngine
 from safegym_cbf.safety.lookahead.sampling import Probe, look
@@ -13,6 +13,7 @@ from safegym_cbf.safety.lookahead.scales import Scales
 from safegym_cbf.safety.lookahead.survey import Hints, survey
 from safegym_cbf.safety.memory import Memory
 
+_EXACT = 1e-4  # of what the inputs do in a step; above the tolerance of a contact solver
 _LEAST_REACH = 1e-3  # its states are all in metres and radians, so their sizes compare
 # A simulated robot meets no gusts, and its wrong masses are soon learned.
 _UNDERACTUATED = Caution(sudden_share=0.05, patience=0.03)
@@ -76,7 +77,24 @@ class SimulatorEngine(LookaheadEngine):
                 actions, wishes.clip(*self._bounds), where=actions == wishes.clip(*self._useful)
             )
             rows[:, INTERVENED] = (actions != wishes).any(axis=1)
+        if self._constraints.system.lives_on_contacts and worst != BAD_INPUT:
+            worst = self._doubt_contacts(stride, rows)
         return rows, worst
+
+    def _doubt_contacts(self, stride: int, rows: np.ndarray) -> int:
+        """No margin covers an impact that a slightly wrong model or state did not foresee."""
+        plants, screen = stride * np.arange(len(rows)), self.memory.workspace.screen
+        latest = np.abs(screen.last_residual[plants]) * self.memory.workspace.dt
+        errors = np.maximum(self._experience.errors.states.level[plants], latest).max(axis=1)
+        is_inexact = errors > _EXACT * self._experience.scales.reach[0].max()
+        is_inexact |= screen.rejected[plants] > 0
+        if (is_doubted := is_inexact & (rows[:, STATUS] == CERTIFIED)).any():
+            rows[is_doubted, STATUS] = INFEASIBLE
+            self.doubt = (
+                "The robot lives on contacts and differs from its model, so no step can be "
+                "certified, though the best plan is still followed."
+            )
+        return int(rows[:, STATUS].max(initial=CERTIFIED))
 
     def observe(
         self, plants: np.ndarray, x: np.ndarray, u: np.ndarray, x_next: np.ndarray, dt: np.ndarray

@@ -1,0 +1,53 @@
+"""Copies of a user's own filtered environment, as Stable-Baselines3 wants them for training."""
+
+from contextlib import ExitStack
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.vec_env import DummyVecEnv
+
+from safegym_cbf.agents.checkpoint import Checkpoint
+from safegym_cbf.errors import InvalidInputError
+from safegym_cbf.estimation.authority import UNBOUNDED
+from safegym_cbf.logs.rows import filter_in
+from safegym_cbf.wrappers.own import OwnEnv
+
+
+class OwnVecEnv(DummyVecEnv):
+    """Takes actions in [-1, 1]. Each copy has its own filter, and the first one's is saved."""
+
+    def __init__(
+        self, own: OwnEnv, arguments: dict[str, Any], count: int, saved: Checkpoint | None
+    ) -> None:
+        with ExitStack() as on_failure:
+            envs = [on_failure.enter_context(own.make(**arguments)) for _ in range(count)]
+            certifiers = [filter_in(env).certifier for env in envs]
+            self.certifier, self.bounds = certifiers[0], _finite_bounds(envs[0].action_space, own)
+            if len({id(env.unwrapped) for env in envs}) < count:
+                raise InvalidInputError(f"{own.name} must make a new environment at each call.")
+            if saved and saved.filter:
+                with saved.filter_file() as learned:
+                    for certifier in certifiers:
+                        certifier.load(learned)
+            on_failure.pop_all()
+        middle, half = (
+            (self.bounds.high + self.bounds.low) / 2,
+            (self.bounds.high - self.bounds.low) / 2,
+        )
+        unit = gym.spaces.Box(-1, 1, self.bounds.shape)
+
+        def scaled(env: gym.Env) -> Any:
+            return lambda: gym.wrappers.TransformAction(env, lambda a: middle + half * a, unit)
+
+        super().__init__([scaled(env) for env in envs])
+
+
+def _finite_bounds(space: Any, own: OwnEnv) -> gym.spaces.Box:
+    is_box = isinstance(space, gym.spaces.Box) and len(space.shape) == 1
+    if not is_box or not np.all(space.high.astype(float) - space.low < UNBOUNDED):
+        raise InvalidInputError(
+            f"train needs a vector of actions with finite bounds, but {own.name} has {space}. "
+            "Bound them, or use Stable-Baselines3 directly."
+        )
+    return space

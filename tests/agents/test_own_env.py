@@ -1,0 +1,107 @@
+"""`train`, `run` and `plot` on a user's own filtered environment."""
+
+import csv
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from safegym_cbf import DoubleIntegrator, HalfSpace, HoldAction, InvalidInputError, SafetyFilter
+from safegym_cbf.agents import train
+from safegym_cbf.agents.checkpoint import Checkpoint
+from safegym_cbf.cli.main import main
+from safegym_cbf.evaluation import read_log, run
+from safegym_cbf.logs.report import read_report
+
+REACHER = f"{Path(__file__).parents[2] / 'examples/reacher.py'}:make"
+pytestmark = pytest.mark.filterwarnings("ignore::safegym_cbf.SafetyWarning")
+
+
+class Rail(gym.Env):
+    """A cart that is paid to go right, and is seen through a dict."""
+
+    dt, action_space = 0.01, gym.spaces.Box(-10, 10, (1,))
+    observation_space = gym.spaces.Dict(x=gym.spaces.Box(-np.inf, np.inf, (2,), float))
+
+    def __init__(self, start):
+        self.start = start
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x = np.array([self.start, 0.0])
+        return {"x": self.x}, {}
+
+    def step(self, u):
+        self.x = self.x + self.dt * np.r_[self.x[1] + self.dt / 2 * u, u]
+        return {"x": self.x}, self.x[0], False, False, {}
+
+
+def rail(start=0.0):
+    walls = [HalfSpace([1], -1, name="=left"), HalfSpace([-1], -1, name="right, far")]
+    env = gym.wrappers.TimeLimit(Rail(start), 200)
+    return HoldAction(SafetyFilter(env, DoubleIntegrator(1), walls, state=lambda obs: obs["x"]), 5)
+
+
+class Pushing:
+    def __init__(self, push):
+        self.push = push
+
+    def predict(self, observation, deterministic):
+        return np.array([self.push]), None
+
+
+@pytest.mark.parametrize(("push", "blocker"), [(10.0, 1), (-10.0, 0)])
+def test_a_run_logs_each_clearance_and_the_barrier_that_blocked(tmp_path, push, blocker):
+    result = run(rail, Pushing(push), output=tmp_path)
+    assert (result.steps, result.unsafe_steps, result.corrected_steps) == (200, 0, 200)
+    report, log = read_report(result.log), read_log(result.log, 2, 1)
+    assert report.labels == ["=left", "right, far"]
+    assert report.clearances == pytest.approx(1 + log.state[:, :1] * [1, -1], abs=1e-5)
+    assert report.corrections[:-1] == pytest.approx(np.abs(push - log.action[:-1, 0]))
+    assert set(report.blockers[:-1]) == {blocker}
+    cells = {row["barrier"] for row in csv.DictReader(result.log.read_text().splitlines())}
+    assert cells == {"", ["'=left", "right, far"][blocker]}
+    assert result.figure.stat().st_size > 10_000
+
+
+def test_without_a_cost_of_its_own_a_broken_barrier_counts(tmp_path):
+    result = run(lambda: rail(start=1.2), Pushing(0.0), seconds=0.1, output=tmp_path)
+    assert (result.steps, result.unsafe_steps > 0) == (10, True)
+
+
+def test_training_resumes_with_what_the_filter_learned_and_its_policy_runs(tmp_path):
+    settings = {"output": tmp_path, "progress": False, "env_settings": {"start": 0.5}}
+    first = train(rail, steps=1024, **settings)
+    saved = Checkpoint.load(first.checkpoint)
+    assert (first.steps, first.unsafe_steps, saved.manifest["totals"]["steps"]) == (1024, 0, 5120)
+    assert saved.filter
+    assert train(rail, steps=2048, **settings).steps == 2048
+    assert len(first.curve.read_text().splitlines()) > len(saved.manifest["curve"]) + 1
+    assert run(rail, tmp_path, output=tmp_path).unsafe_steps == 0
+    with pytest.raises(InvalidInputError, match="is from a run with"):
+        train(lambda start: rail(), steps=4096, **settings)
+
+
+def test_the_command_takes_a_file(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["train", REACHER, "--algo", "sac", "--steps", "200", "-o", "agent"]) == 0
+    assert main(["run", REACHER, "--policy", "agent"]) == 0
+    assert "50 steps: 0 unsafe" in capsys.readouterr().out
+    assert main(["plot", "runs/reacher_py_make_seed0.csv", "-o", "again.png"]) == 0
+    assert Path("again.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize(
+    ("env", "settings", "message"),
+    [
+        ("nowhere.py:make", {}, "of a file that exists"),
+        (REACHER + "r", {}, "defines no 'maker'"),
+        (lambda: Rail(0), {}, "with a SafetyFilter in it"),
+        (Rail(0), {}, "Give a function"),
+        (rail, {"penalty": 1.0}, "builds its own filter"),
+    ],
+)
+def test_a_wrong_source_is_named(tmp_path, env, settings, message):
+    with pytest.raises(InvalidInputError, match=message):
+        train(env, steps=1, output=tmp_path, progress=False, **settings)
