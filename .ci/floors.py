@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 
 # The tools in `dev` are no part of what users install.
-TESTED_EXTRAS = ("rl", "sim", "crazyflie")
+TESTED_EXTRAS = ("rl", "sim", "mujoco", "crazyflie")
 
 pyproject = Path(__file__).parents[1] / "pyproject.toml"
 project = tomllib.loads(pyproject.read_text(encoding="utf-8"))["project"]

@@ -28,6 +28,7 @@ _RELATIVE_PRIOR, _CROSS_PRIOR, _ROW_CORRELATION = 0.25, 0.1, 0.6
 _FORGETTING = 3e-4  # of a prior's variance at each step, so that a new payload is followed
 # A lag plus delay that moves by this many steps, plus this share, voids what was learned.
 _STALE_STEPS, _STALE_SHARE = 0.9, 0.3
+_RESISTED_DOUBT = 0.5  # of a stop's or a contact's effect, which a wrong model gets wrong too
 _SURPRISE_SIGMAS = 3.0  # a larger innovation is a jump of the disturbance
 _NOISE, _DISTURBANCE, _ENTRIES = 0, 1, 2  # places in θ
 
@@ -233,6 +234,7 @@ def learn_input_error(
             expected += input_error(dynamics, row, acting, relative, cross, strength)
             innovation = dt * (step.response[row] - expected) + state.last_noise[plant, row]
             noise_variance = noise[row] ** 2 + (state.doubts.least_noise * reach * dt) ** 2
+            noise_variance += (_RESISTED_DOUBT * step.resisted[row] * dt) ** 2
             _let_time_pass(covariance, state.doubts, m, reach, noise_variance)
             # A change of the input that came sooner or later shifts the state.
             shift = input_effect(dynamics, row, acting)

@@ -17,13 +17,14 @@ class Measurement(NamedTuple):
     response: Vector  # ẋ − f (state) [x/s]
     drive: Vector  # g u, for the command u (state) [x/s]
     residual: Vector  # ẋ − f − g a, for the input a that acted (state) [x/s]
+    resisted: Vector  # what stops and contacts added to ẋ in a replay (state) [x/s]
     replayed_input: Vector  # a at a gain of one (input) [u]
     slip: Vector  # a servo's force, as an input, less that one; zero for others (input) [u]
 
 
 def allocate_measurement(n: int, m: int) -> Measurement:
     """Room for one step."""
-    return Measurement(*(np.zeros(size) for size in (n, n, n, n, m, m)))
+    return Measurement(*(np.zeros(size) for size in (n, n, n, n, n, m, m)))
 
 
 @kernel
@@ -45,7 +46,8 @@ def measure(
     if simulator.context:
         for j in range(acting.size):
             step.replayed_input[j] = acting[j] / gain
-        call(simulator.replay, (simulator.context, x, step.replayed_input, dt, replayed, step.slip))
+        results = (replayed, step.slip, step.resisted)
+        call(simulator.replay, (simulator.context, x, step.replayed_input, dt) + results)  # noqa: RUF005
     for i in range(x.size):
         if simulator.context:  # f is then all that it did beyond g a, stops and contacts included
             step.response[i] = (x_next[i] - replayed[i]) / dt

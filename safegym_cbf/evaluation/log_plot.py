@@ -38,17 +38,17 @@ def plot_logs(
 ) -> None:
     """Draw the logs. Those of a point mass share their panels, and only the last has a report."""
     reports = {label: read_report(path) for label, path in paths.items()}
-    is_flight = all(report is None or report.sizes == (6, 3) for report in reports.values())
-    shown = {label: report for label, report in reports.items() if report}
-    shown = dict(list(shown.items())[-1:]) if is_flight else shown
-    heights = [_FLIGHT_HEIGHT] * is_flight
+    flights = {label: paths[label] for label, r in reports.items() if not r or r.is_point_mass}
+    hidden = list(flights)[:-1]
+    shown = {label: report for label, report in reports.items() if report and label not in hidden}
+    heights = [_FLIGHT_HEIGHT] if flights else []
     heights += [0.8 + PANEL_HEIGHT * count_panels(report) for report in shown.values()]
     figure = Figure(figsize=(11, sum(heights)), layout="constrained")
     figure.get_layout_engine().set(h_pad=0.08)  # type: ignore[union-attr, call-arg]
     parts = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
-    if is_flight:
-        _draw_flights(parts[0], paths, columns)
-    for part, (label, report) in zip(parts[int(is_flight) :], shown.items(), strict=True):
+    if flights:
+        _draw_flights(parts[0], flights, columns)
+    for part, (label, report) in zip(parts[1:] if flights else parts, shown.items(), strict=True):
         part.suptitle(figures.literal(label), fontsize=11)
         draw_report(part, report)
     figures.save(figure, output)

@@ -9,6 +9,7 @@ from safegym_cbf.logs.report import Report
 
 PANEL_HEIGHT = 1.25  # inches
 _MOST_PANELS, _LONGEST_TITLE = 8, 110
+_MOST_STRETCHES = 5000
 _OTHER = "#777777"
 
 
@@ -19,6 +20,15 @@ def _shown(report: Report) -> list[int]:
     return sorted(np.lexsort((nearest, np.negative(blocks)))[:_MOST_PANELS].tolist())
 
 
+def _thinned(report: Report) -> Report:
+    """Of a long log, the rows with each stretch's least clearances and largest correction."""
+    size = -(-len(report.t) // _MOST_STRETCHES)
+    extremes = np.nan_to_num(np.c_[report.clearances, -report.corrections], nan=np.inf)
+    starts = range(0, len(extremes), size)
+    rows = np.unique([start + extremes[start : start + size].argmin(axis=0) for start in starts])
+    return Report(*report[:2], *(column[rows] for column in report[2:]))
+
+
 def count_panels(report: Report) -> int:
     """How many `draw_report` draws."""
     return len(_shown(report)) + 1
@@ -27,12 +37,15 @@ def count_panels(report: Report) -> int:
 def draw_report(figure: Any, report: Report) -> None:
     """A panel for each barrier, since each has its own unit, and one for the corrections."""
     *panels, last = figure.subplots(count_panels(report), 1, sharex=True)
+    whole, report = report, _thinned(report)
     is_other = report.corrections > 0
-    for axes, k, color in zip(panels, _shown(report), figures.COLORS, strict=False):
+    for axes, k, color in zip(panels, _shown(whole), figures.COLORS, strict=False):
         h, is_blocking = report.clearances[:, k], report.blockers == k
         axes.plot(report.t, np.where(np.isfinite(h), h, np.nan), color=color, linewidth=1.2)
         axes.axhline(0, color="black", linewidth=0.6, zorder=0)
-        title = f"{report.labels[k][:_LONGEST_TITLE]}: blocked {is_blocking.sum()} steps"
+        title = (
+            f"{report.labels[k][:_LONGEST_TITLE]}: blocked {np.sum(whole.blockers == k)} step(s)"
+        )
         axes.set_title(figures.literal(title), loc="left", fontsize=10, color=color)
         axes.set(ylabel="h")
         last.vlines(report.t[is_blocking], 0, report.corrections[is_blocking], color, linewidth=1.2)

@@ -18,7 +18,7 @@ from safegym_cbf.logs.text import as_text
 class Report(NamedTuple):
     """A row for each state."""
 
-    sizes: tuple[int, int]  # how many states and inputs the log has
+    is_point_mass: bool  # whether it is of one of our environments
     labels: list[str]
     clearances: np.ndarray  # (row, label)
     corrections: np.ndarray  # ‖action − wish‖; NaN where there was no action
@@ -35,7 +35,7 @@ def read_report(path: PathLike) -> Report | None:
         file.seek(0)
         rows = dialect.split(file, ",")
         names = next(rows)
-        n, m = (sum(bool(re.fullmatch(rf"{kind}\d+", name)) for name in names) for kind in "xu")
+        m = sum(bool(re.fullmatch(r"u\d+", name)) for name in names)
         labelled = [name for name in names if name.startswith(CLEARANCE)]
         labels = [name.removeprefix(CLEARANCE) for name in labelled]
         codes, values = {as_text(label): k for k, label in enumerate(labels)} | {"": -1}, array("d")
@@ -53,4 +53,4 @@ def read_report(path: PathLike) -> Report | None:
     t, actions, wishes, clearances, blockers = np.hsplit(table, [1, 1 + m, 1 + 2 * m, -1])
     elapsed = np.r_[0, np.nan_to_num(np.diff(t[:, 0])).clip(min=0).cumsum()]
     corrections = np.linalg.norm(actions - wishes, axis=1)
-    return Report((n, m), labels, clearances, corrections, blockers[:, 0], elapsed)
+    return Report("d0" in names, labels, clearances, corrections, blockers[:, 0], elapsed)

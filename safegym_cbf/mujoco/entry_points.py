@@ -42,7 +42,9 @@ def _simulate(ph: Physics, x: Vector, u: Vector, dt: float, end: Vector) -> None
     `ph.effective` gets each servo's mean slip.
     """
     world, layout, count = ph.exact, ph.layout, max(round(dt / ph.timestep), 1)
+    first, last = layout.positions.size, layout.positions.size + layout.dofs.size
     _fill(ph.effective, 0.0)
+    _fill(ph.resisted, 0.0)
     if not (is_sane(x) and is_sane(u) and is_sane(world.qfrc_applied)):
         _fill(end, math.nan)
         return
@@ -54,10 +56,12 @@ def _simulate(ph: Physics, x: Vector, u: Vector, dt: float, end: Vector) -> None
     world.timestep[0] = dt / count
     for _ in range(count):
         run(ph.mj.step, world)
+        for i in range(first, last):
+            dof = layout.dofs[i - first]
+            ph.resisted[i] += (world.qacc[dof] - world.qacc_smooth[dof]) / count
         for j in range(u.size):
             if ph.servo_slopes[j]:
                 ph.effective[j] += (world.actuator_force[j] / ph.servo_slopes[j] - u[j]) / count
-    first, last = layout.positions.size, layout.positions.size + layout.dofs.size
     for i in range(first):
         end[i] = world.qpos[layout.positions[i]]
     for i in range(first, end.size):
@@ -119,12 +123,13 @@ def addresses() -> tuple[int, int, int, int, int]:
             for i in range(4):
                 f[layout.quaternions[k, 0] + i] = rate[i]
 
-    def replay(context: Any, x: Any, u: Any, dt: float, end: Any, slip: Any) -> None:
+    def replay(context: Any, x: Any, u: Any, dt: float, end: Any, slip: Any, resisted: Any) -> None:
         ph = _unpack(context)
         n, m = ph.dynamics.input_matrix.shape
         _fill(ph.exact.qfrc_applied, 0.0)
         _simulate(ph, array_at(x, (n,)), array_at(u, (m,)), dt, array_at(end, (n,)))
         copy_vector(ph.effective, array_at(slip, (m,)))
+        copy_vector(ph.resisted, array_at(resisted, (n,)))
 
     def advance(
         context: Any, x: Any, u_: Any, push_: Any, relative: Any, cross: Any, strength: Any,

@@ -37,7 +37,7 @@ class Library(NamedTuple):
 
 
 class World(NamedTuple):
-    """An mjModel and its mjData, with views of what is written to them."""
+    """An mjModel and its mjData, with views of what is written to them and read."""
 
     model: int
     data: int
@@ -48,6 +48,8 @@ class World(NamedTuple):
     ctrl: Vector
     qfrc_applied: Vector
     actuator_force: Vector
+    qacc: Vector
+    qacc_smooth: Vector
 
 
 @cache

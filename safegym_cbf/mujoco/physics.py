@@ -55,10 +55,8 @@ class Physics(NamedTuple):
     softened_for: Vector  # the step that the coarse world is ready for (1) [s]
     damping: Vector  # (dof)
     own_inertias: Matrix  # the model's dof_armature and dof_M0 (2, dof)
-    dof_armature: Vector  # this and the next seven are views of the coarse world's
+    dof_armature: Vector  # this and the next five are views of the coarse world's
     dof_M0: Vector
-    qacc: Vector
-    qacc_smooth: Vector
     qfrc_smooth: Vector
     qfrc_actuator: Vector
     qfrc_constraint: Vector
@@ -68,6 +66,7 @@ class Physics(NamedTuple):
     accelerations: Matrix  # M⁻¹ times those (input, dof)
     by_dof: Vector  # a push or an impulse (dof)
     force: Vector  # M times that (dof)
+    resisted: Vector  # the constraints' mean effect over the last exact step (state) [x/s]
     push: Vector  # the residual with Δg u (state) [x/s]
     start: Vector  # of a part (state) [x]
     middle: Vector  # (state) [x]
@@ -109,8 +108,8 @@ def allocate_physics(
     secant = np.where(np.abs(bounds) < copies.LARGEST, bounds, around_zero)
     slopes = copies.servo_slopes(model, secant)
     is_steady = copies.is_plain_motor(model) & (copies.scalar_joint_of(model) >= 0)
-    views = ("qacc", "qacc_smooth", "qfrc_smooth", "qfrc_actuator", "qfrc_constraint", "act_dot")
-    states = ("push", "start", "middle", "end", "nudged", "nudged_push", "moved")
+    views = ("qfrc_smooth", "qfrc_actuator", "qfrc_constraint", "act_dot")
+    states = ("resisted", "push", "start", "middle", "end", "nudged", "nudged_push", "moved")
     return Physics(
         mj=library(),
         exact=world_of(exact, exact.model),

@@ -167,11 +167,13 @@ def accelerate(
     if with_contacts:  # which resist the push too
         force_of(ph, push)
         for dof in range(ph.force.size):
-            ph.qacc_smooth[dof] += ph.by_dof[dof]
+            world.qacc_smooth[dof] += ph.by_dof[dof]
             ph.qfrc_smooth[dof] += ph.force[dof]
         run(ph.mj.fwdConstraint, world)
     for i in range(layout.dofs.size):
         dof = layout.dofs[i]
-        rates[first + i] = ph.qacc[dof] if with_contacts else ph.qacc_smooth[dof] + push[first + i]
+        rates[first + i] = (
+            world.qacc[dof] if with_contacts else world.qacc_smooth[dof] + push[first + i]
+        )
     for i in range(world.act.size):
         rates[last + i] = ph.act_dot[i] + push[last + i]
