@@ -1,6 +1,7 @@
 """The addresses of MuJoCo's C functions, and of a model with its data, for compiled code."""
 
 import ctypes
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -54,17 +55,17 @@ class World(NamedTuple):
 
 @cache
 def library() -> Library:
-    """Of the shared library that the Python package has loaded."""
+    """Of the shared library that the Python package has loaded. Others may lie beside it."""
     folder = Path(mujoco.__file__).parent
-    files = [*folder.glob("libmujoco.*"), *folder.glob("mujoco.dll")]
-    try:  # where it lies elsewhere, a module that is linked to it leads there
-        loaded = ctypes.CDLL(str(files[0] if files else mujoco._functions.__file__))
-        functions = [getattr(loaded, f"mj_{name}") for name in Library._fields]
-    except (OSError, AttributeError) as error:
-        raise SafeGymError(
-            f"MuJoCo's C library cannot be used ({error}). Run: pip install --upgrade mujoco"
-        ) from error
-    return Library(*(ctypes.cast(function, ctypes.c_void_p).value or 0 for function in functions))
+    for file in (mujoco._functions.__file__, folder / "mujoco.dll", *folder.glob("libmujoco.*")):
+        with suppress(OSError, AttributeError):
+            loaded = ctypes.CDLL(str(file))  # the first leads to the library that it is linked to
+            if loaded.mj_version() == mujoco.mj_version():
+                functions = (getattr(loaded, f"mj_{name}") for name in Library._fields)
+                return Library(*(ctypes.cast(f, ctypes.c_void_p).value or 0 for f in functions))
+    raise SafeGymError(
+        f"No usable C library of MuJoCo is in {folder}. Run: pip install --force-reinstall mujoco"
+    )
 
 
 def _timestep_of(model: mujoco.MjModel) -> np.ndarray:
