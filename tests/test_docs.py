@@ -61,7 +61,7 @@ def test_the_files_that_the_docs_name_exist():
     for page in PAGES:
         for name in re.findall(r"`([\w/]+(?:/|\.py))[`:]", page.read_text("utf-8")):
             homes = (ROOT, *(path.parent for path in ROOT.glob("safegym_cbf/**/__init__.py")))
-            is_output = name.startswith("runs/")
+            is_output = name.startswith(("runs/", "FILE.py"))
             assert is_output or any((home / name).exists() for home in homes), (page.name, name)
 
 
