@@ -1,6 +1,7 @@
 """An emulated Crazyflie that unmodified cflib connects to."""
 
 import math
+import time
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -26,6 +27,7 @@ FAULTS = (
     "deck",
 )
 _ANSWER_TIME = 30.0  # s
+_FRAME_TIME = 0.005  # s; asked for frames more often, the emulator would fall behind real time
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +96,7 @@ class Emulator:
             settings,
         )
         self._child: Child | None = None
+        self._framed_at = -math.inf
 
     def __enter__(self) -> Self:
         self._child = Child("safegym_cbf.crazyflie.virtual.server")
@@ -131,13 +134,18 @@ class Emulator:
         """Put a new drone, with no faults, on the start spot."""
         self._call("reboot")
 
+    def _next_frame(self, source: str) -> np.ndarray:
+        time.sleep(max(self._framed_at + _FRAME_TIME - time.monotonic(), 0))
+        self._framed_at = time.monotonic()
+        return self._call(source)
+
     def mocap(self) -> np.ndarray:
         """The position as motion capture would give it; pass this method as `mocap=`."""
-        return self._call("mocap")
+        return self._next_frame("mocap")
 
     def mocap_pose(self) -> np.ndarray:
         """The same with the quaternion, as (x, y, z, qx, qy, qz, qw)."""
-        return self._call("mocap_pose")
+        return self._next_frame("mocap_pose")
 
     def status(self) -> DroneStatus:
         """What the drone is really doing."""

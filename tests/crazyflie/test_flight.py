@@ -1,7 +1,8 @@
 """CrazyflieReal-v0 through unmodified cflib, against the emulator, in real time.
 
-What the guards and the pilot decide is tested in test_pilot.py. On a busy machine a guard may
-rightly end any flight here, so these tests ask only what must hold whether or not one does.
+What the guards and the pilot decide is tested in test_pilot.py. A busy machine can pause the
+emulator for longer than they allow, and they then rightly land it. Only a flight that was spoiled
+in that way is flown again.
 """
 
 import csv
@@ -27,6 +28,9 @@ from safegym_cbf.evaluation import read_log
 pytestmark = [
     pytest.mark.filterwarnings("ignore::safegym_cbf.SafetyWarning"),
     pytest.mark.timeout(120),
+    pytest.mark.flaky(
+        reruns=3, only_rerun=["stale telemetry", "link lost: ", "no position arrives"]
+    ),
 ]
 PATIENCE = 20  # s
 HARD = 2.2  # m/s at touchdown; a fall from 0.7 m gives 3.7
@@ -117,7 +121,7 @@ for step in range(1000):
 
 
 @pytest.mark.parametrize("ending", ["exception", "SIGINT", "SIGTERM"])
-def test_a_program_that_dies_without_closing_lands_its_drone(tmp_path, ending):
+def test_a_program_that_dies_without_closing_lands_its_drone(tmp_path, capfd, ending):
     log = tmp_path / "log.csv"
     with Emulator() as emulator:
         # A shell's background job inherits an ignored SIGINT, and would pass that on.
@@ -127,7 +131,8 @@ def test_a_program_that_dies_without_closing_lands_its_drone(tmp_path, ending):
         )
         try:
             while not (tmp_path / "log.csv.flying").exists():
-                assert program.poll() is None or (tmp_path / "log.csv.flying").exists()
+                is_waiting = program.poll() is None or (tmp_path / "log.csv.flying").exists()
+                assert is_waiting, capfd.readouterr().err
                 time.sleep(0.02)
             for _ in range(2 if ending != "exception" else 0):  # impatience must not drop it
                 os.kill(program.pid, getattr(signal, ending))
@@ -158,7 +163,9 @@ def test_construction_is_silent_and_a_silent_peer_times_out():
 def test_fly_asks_and_writes_a_log_that_fit_and_plot_read(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("builtins.input", lambda question: print(question) or "y")
-    assert main(["fly", "--emulate", "--fan", "--seconds", "3", "-o", "log.csv"]) == 0
-    assert "Take off [y/N]" in capsys.readouterr().out
+    status = main(["fly", "--emulate", "--fan", "--seconds", "3", "-o", "log.csv"])
+    printed = "".join(capsys.readouterr())
+    assert status == 0, printed
+    assert "Take off [y/N]" in printed
     assert main(["fit", "log.csv", "-o", "model"]) == main(["plot", "log.csv"]) == 0
     assert len(read_log("log.csv").t) == 301

@@ -1,9 +1,10 @@
 """Boxes, polygons and capsules."""
 
+import itertools
+
 import numpy as np
 import pytest
 from plants import box, loop
-from scipy.optimize import nnls
 
 from safegym_cbf import Capsule, Certifier, Cuboid, DoubleIntegrator, InvalidInputError, Polygon
 
@@ -23,9 +24,18 @@ SOLIDS = {
 
 
 def distance(point, hull):
-    """By non-negative least squares over the weights of the hull's points."""
-    weights = nnls(np.vstack([hull.T, np.full(len(hull), 1e5)]), np.r_[point, 1e5])[0]
-    return np.linalg.norm(weights @ hull - point)
+    """To the nearest segment between two of the hull's points; zero inside a triangle of them."""
+    for corners in itertools.combinations(hull, 3):
+        if (
+            np.linalg.solve(np.vstack([np.transpose(corners), np.ones(3)]), [*point, 1]) >= 0
+        ).all():
+            return 0.0
+    return min(
+        np.linalg.norm(
+            a + np.clip((point - a) @ (b - a) / ((b - a) @ (b - a)), 0, 1) * (b - a) - point
+        )
+        for a, b in itertools.combinations(hull, 2)
+    )
 
 
 def certifier_for(shape, **options):
