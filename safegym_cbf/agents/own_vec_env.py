@@ -1,6 +1,7 @@
 """Copies of a user's own filtered environment, as Stable-Baselines3 wants them for training."""
 
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -8,6 +9,7 @@ import numpy as np
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from safegym_cbf.agents.checkpoint import Checkpoint
+from safegym_cbf.agents.vec_env import from_unit
 from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.estimation.authority import UNBOUNDED
 from safegym_cbf.logs.rows import filter_in
@@ -22,8 +24,9 @@ class OwnVecEnv(DummyVecEnv):
     ) -> None:
         with ExitStack() as on_failure:
             envs = [on_failure.enter_context(own.make(**arguments)) for _ in range(count)]
-            certifiers = [filter_in(env).certifier for env in envs]
-            self.certifier, self.bounds = certifiers[0], _finite_bounds(envs[0].action_space, own)
+            certifiers = [filter_in(env).certifier for env in envs if own.is_filtered]
+            self.certifier = certifiers[0] if certifiers else None
+            self.bounds = _finite_bounds(envs[0].action_space, own)
             if len({id(env.unwrapped) for env in envs}) < count:
                 raise InvalidInputError(f"{own.name} must make a new environment at each call.")
             if saved and saved.filter:
@@ -31,16 +34,8 @@ class OwnVecEnv(DummyVecEnv):
                     for certifier in certifiers:
                         certifier.load(learned)
             on_failure.pop_all()
-        middle, half = (
-            (self.bounds.high + self.bounds.low) / 2,
-            (self.bounds.high - self.bounds.low) / 2,
-        )
-        unit = gym.spaces.Box(-1, 1, self.bounds.shape)
-
-        def scaled(env: gym.Env) -> Any:
-            return lambda: gym.wrappers.TransformAction(env, lambda a: middle + half * a, unit)
-
-        super().__init__([scaled(env) for env in envs])
+        unit, scale = gym.spaces.Box(-1, 1, self.bounds.shape), partial(from_unit, self.bounds)
+        super().__init__([partial(gym.wrappers.TransformAction, env, scale, unit) for env in envs])
 
 
 def _finite_bounds(space: Any, own: OwnEnv) -> gym.spaces.Box:

@@ -50,21 +50,22 @@ def train(
             `HoldAction` are then its business.
         algo: "ppo" or "sac".
         steps: decisions of the policy, in all. Default: 200,000 for PPO and 30,000 for SAC.
-        method: the filter's method by name, or None for no filter.
+        method: the filter's method by name, or None for no filter. Your own function must then
+            return an environment that has none.
         penalty: as in `SafetyFilter`.
         policy_rate: decisions a second; it must divide 100. The filter certifies every step.
         env_settings: arguments of the environment, or of your function, that JSON can hold.
         output: the run's folder. Default: one in runs/, named after the run.
     """
-    if (own := own_env(env)) is None:
+    if (own := own_env(env, is_filtered=method is not None)) is None:
         require_simulation(str(env))
-    elif (method, penalty, policy_rate) != ("robust", 0, 10):
+    elif (method or "robust", penalty, policy_rate) != ("robust", 0, 10):
         raise InvalidInputError(
             f"{own.name} builds its own filter. Set the method and the penalty there, and use "
             "HoldAction for a slower policy."
         )
     else:
-        method, policy_rate = "own", _PLANT_RATE
+        method, policy_rate = method and "own", _PLANT_RATE
     if algo not in _DEFAULT_STEPS:
         raise InvalidInputError(f"algo must be 'ppo' or 'sac', not {algo!r}.")
     steps = _DEFAULT_STEPS[algo] if steps is None else checks.count("steps", steps)

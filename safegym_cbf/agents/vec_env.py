@@ -8,6 +8,11 @@ from gymnasium.vector import VectorEnv
 from stable_baselines3.common.vec_env import VecEnv
 
 
+def from_unit(bounds: Box, actions: np.ndarray) -> np.ndarray:
+    """Actions in [-1, 1], stretched to `bounds`."""
+    return (bounds.high + bounds.low) / 2 + (bounds.high - bounds.low) / 2 * actions
+
+
 class HeldVecEnv(VecEnv):
     """Takes actions in [-1, 1] and holds each for `hold` steps; `info` is as `HoldAction`'s.
 
@@ -19,10 +24,6 @@ class HeldVecEnv(VecEnv):
         self.certifier = getattr(env, "certifier", None)
         bounds: Any = env.single_action_space
         self.bounds = bounds
-        self._middle, self._half_range = (
-            (bounds.high + bounds.low) / 2,
-            (bounds.high - bounds.low) / 2,
-        )
         super().__init__(env.num_envs, env.single_observation_space, Box(-1, 1, bounds.shape))
 
     def reset(self) -> np.ndarray:
@@ -33,7 +34,7 @@ class HeldVecEnv(VecEnv):
 
     def step_async(self, actions: np.ndarray) -> None:
         """Note the actions."""
-        self._actions = self._middle + self._half_range * actions
+        self._actions = from_unit(self.bounds, actions)
 
     def step_wait(self) -> tuple[Any, np.ndarray, np.ndarray, list[dict[str, Any]]]:
         """Step until the hold or any episode ends."""

@@ -19,6 +19,7 @@ class OwnEnv(NamedTuple):
 
     function: Callable[..., Any]
     name: str
+    is_filtered: bool = True  # a baseline is not, and has to say so
 
     @property
     def stem(self) -> str:
@@ -28,9 +29,10 @@ class OwnEnv(NamedTuple):
     def make(self, **arguments: Any) -> gym.Env:
         """A new one, with Gymnasium's five values, a cost, and a flat observation."""
         env = self.function(**arguments)
-        if not isinstance(env, gym.Env) or filter_in(env) is None:
+        if not isinstance(env, gym.Env) or (filter_in(env) is not None) != self.is_filtered:
+            wanted = "a SafetyFilter in it" if self.is_filtered else "no filter, as was asked"
             raise InvalidInputError(
-                f"{self.name} must return an environment with a SafetyFilter in it, not {env!r}."
+                f"{self.name} must return an environment with {wanted}, not {env!r}."
             )
         env = _Scored(env)
         is_flat = (
@@ -40,7 +42,7 @@ class OwnEnv(NamedTuple):
         return env if is_flat else gym.wrappers.FlattenObservation(env)
 
 
-def own_env(source: EnvSource) -> OwnEnv | None:
+def own_env(source: EnvSource, is_filtered: bool = True) -> OwnEnv | None:
     """For a function or FILE.py:NAME; None for an id."""
     if isinstance(source, str) and not is_file_spec(source):
         return None
@@ -52,7 +54,7 @@ def own_env(source: EnvSource) -> OwnEnv | None:
         )
     plain = getattr(function, "func", function)  # of a partial
     name = Path(source).name if isinstance(source, str) else getattr(plain, "__name__", "env")
-    return OwnEnv(function, name)
+    return OwnEnv(function, name, is_filtered)
 
 
 class _Scored(gym.Wrapper):
@@ -65,7 +67,7 @@ class _Scored(gym.Wrapper):
     def step(self, action: Any) -> Any:
         result: Any = self.env.step(action)
         observation, reward, *costs, terminated, truncated, info = result
-        if "cost" not in info:
+        if "cost" not in info and (costs or self._filter):
             info = info | {"cost": costs[0] if costs else float(self._is_broken())}
         return observation, reward, terminated, truncated, info
 

@@ -83,6 +83,20 @@ def test_training_resumes_with_what_the_filter_learned_and_its_policy_runs(tmp_p
         train(lambda start: rail(), steps=4096, **settings)
 
 
+def test_a_baseline_trains_with_no_filter_and_counts_its_own_cost(tmp_path):
+    class Costly(Rail):
+        def step(self, u):
+            *outcome, info = super().step(u)
+            return *outcome, {"cost": 1.0}
+
+    def bare():
+        return gym.wrappers.TimeLimit(Costly(0.0), 20)
+
+    result = train(bare, "sac", steps=100, method=None, output=tmp_path, progress=False)
+    assert (result.steps, result.unsafe_steps) == (100, 100)
+    assert not Checkpoint.load(result.checkpoint).filter
+
+
 def test_the_command_takes_a_file(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["train", REACHER, "--algo", "sac", "--steps", "200", "-o", "agent"]) == 0
@@ -98,6 +112,7 @@ def test_the_command_takes_a_file(tmp_path, monkeypatch, capsys):
         ("nowhere.py:make", {}, "of a file that exists"),
         (REACHER + "r", {}, "defines no 'maker'"),
         (lambda: Rail(0), {}, "with a SafetyFilter in it"),
+        (rail, {"method": None}, "with no filter"),
         (Rail(0), {}, "Give a function"),
         (rail, {"penalty": 1.0}, "builds its own filter"),
     ],
