@@ -69,11 +69,24 @@ def scalar_joint_of(model: mujoco.MjModel) -> np.ndarray:
     return np.where(anatomy.is_scalar(model)[joints], joints, -1)
 
 
-def _own_joint(model: mujoco.MjModel) -> np.ndarray:
-    """The same for plain motors that have a joint to themselves."""
+def _lone_joint(model: mujoco.MjModel) -> np.ndarray:
+    """The same for actuators that have a joint to themselves."""
     joints = scalar_joint_of(model)
-    is_alone = anatomy.drives(model).sum(axis=0)[model.jnt_dofadr[joints]] == 1
-    return np.where(is_plain_motor(model) & is_alone, joints, -1)
+    return np.where(anatomy.drives(model).sum(axis=0)[model.jnt_dofadr[joints]] == 1, joints, -1)
+
+
+def _own_joint(model: mujoco.MjModel) -> np.ndarray:
+    """The same for plain motors only."""
+    return np.where(is_plain_motor(model), _lone_joint(model), -1)
+
+
+def is_limited_servo(model: mujoco.MjModel) -> np.ndarray:
+    """For each actuator, whether it alone drives a joint, by a linear law with a force limit."""
+    joints = _lone_joint(model)
+    is_linear = (model.actuator_gaintype == 0) & (model.actuator_dyntype == 0)
+    is_linear &= (model.actuator_biastype == mujoco.mjtBias.mjBIAS_AFFINE) & ~is_plain_motor(model)
+    is_limited = (model.actuator_forcelimited != 0) | (model.jnt_actfrclimited[joints] != 0)
+    return is_linear & is_limited & (joints >= 0) & (model.jnt_actgravcomp[joints] == 0)
 
 
 def useful_bounds(model: mujoco.MjModel, bounds: np.ndarray) -> np.ndarray:
@@ -107,7 +120,8 @@ def damping(model: mujoco.MjModel) -> np.ndarray:
     """Of each degree of freedom, with that of the servos on it (dof) [N s/m or N m s]."""
     total, joints = model.dof_damping.copy(), scalar_joint_of(model)
     is_servo = (joints >= 0) & (model.actuator_biastype == mujoco.mjtBias.mjBIAS_AFFINE)
-    is_servo &= model.actuator_forcelimited == 0  # at its limit, a servo damps nothing
+    # At its limit, a servo damps nothing.
+    is_servo &= (model.actuator_forcelimited == 0) & ~is_limited_servo(model)
     gains = np.maximum(-model.actuator_biasprm[:, 2], 0) * model.actuator_gear[:, 0] ** 2
     np.add.at(total, model.jnt_dofadr[joints[is_servo]], gains[is_servo])
     return total

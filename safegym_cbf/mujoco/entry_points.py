@@ -11,6 +11,7 @@ from safegym_cbf.compiled.vectors import copy_vector
 from safegym_cbf.mujoco import gauge
 from safegym_cbf.mujoco.leapfrog import leap, parts_for, turn_rate
 from safegym_cbf.mujoco.physics import Physics
+from safegym_cbf.mujoco.servos import aim_servos
 from safegym_cbf.mujoco.slopes import chain, difference
 from safegym_cbf.mujoco.stages import (
     accelerate,
@@ -111,6 +112,7 @@ def addresses() -> tuple[int, int, int, int, int]:
         for j in range(m):
             ph.nudged_input[j] = 0.5 * (ph.secant[0, j] + ph.secant[1, j])
         _fill(ph.push, 0.0)
+        aim_servos(ph.limited_servos, x, ph.nudged_input)
         accelerate(ph, ph.nudged_input, ph.push, 0.0, ph.may_touch != 0, f)
         for i in range(n):
             copy_vector(ph.dynamics.input_matrix[i], g[i])

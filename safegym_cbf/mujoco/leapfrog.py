@@ -13,6 +13,7 @@ from safegym_cbf.compiled.jit import call, kernel, routine
 from safegym_cbf.compiled.packing import Matrix, Vector
 from safegym_cbf.compiled.vectors import copy_vector
 from safegym_cbf.mujoco.physics import Layout, Physics
+from safegym_cbf.mujoco.servos import aim_servos
 from safegym_cbf.mujoco.stages import (
     accelerate,
     add_input_error,
@@ -135,6 +136,7 @@ def kick(
     first = ph.layout.positions.size
     if ph.coarse.act.size:
         write_speeds(ph.coarse, ph.layout, middle)
+    aim_servos(ph.limited_servos, middle, u)
     accelerate(ph, u, push, 0.5 * span - ph.lead, with_contacts, end)
     if ph.is_careful:
         _take_middle_speeds(ph, middle, span, end)

@@ -9,6 +9,7 @@ from safegym_cbf.compiled.packing import IndexTable, Indices, Matrix, Vector
 from safegym_cbf.model.dynamics import NO_SIMULATOR, Dynamics, Native
 from safegym_cbf.mujoco import anatomy, copies
 from safegym_cbf.mujoco.library import Library, World, library, world_of
+from safegym_cbf.mujoco.servos import Servos, allocate_servos
 
 
 class Layout(NamedTuple):
@@ -40,6 +41,7 @@ class Physics(NamedTuple):
     coarse: World
     layout: Layout
     stops: Stops
+    limited_servos: Servos
     is_loose: Indices  # whether it belongs to a loose object (state)
     period: float  # of the control [s]
     timestep: float  # the model's own [s]
@@ -122,6 +124,7 @@ def allocate_physics(
             np.zeros((len(limited), model.nv)),
             np.zeros(len(limited), np.int64),
         ),
+        limited_servos=allocate_servos(model, layout.positions, layout.dofs),
         is_loose=is_loose.astype(np.int64),
         period=dt,
         timestep=timestep,

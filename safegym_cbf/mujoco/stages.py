@@ -1,7 +1,5 @@
 """Compiled: MuJoCo's forward dynamics, stage by stage, so that a change redoes little."""
 
-import math
-
 from safegym_cbf.compiled.jit import call, kernel, routine
 from safegym_cbf.compiled.packing import Matrix, Vector
 from safegym_cbf.compiled.vectors import copy_vector
@@ -9,6 +7,7 @@ from safegym_cbf.model.dynamics import input_error
 from safegym_cbf.mujoco.copies import LARGEST
 from safegym_cbf.mujoco.library import World
 from safegym_cbf.mujoco.physics import Layout, Physics
+from safegym_cbf.mujoco.servos import damping_inertia, settle_servos, soften_servos
 
 
 @kernel
@@ -45,21 +44,15 @@ def write_speeds(world: World, layout: Layout, x: Vector) -> None:
 
 @kernel
 def soften(ph: Physics, span: float) -> None:
-    """Make the coarse world stable over steps of `span` seconds.
-
-    A damping D adds the inertia with which a lone joint's speed falls by exactly e^(−D span / M),
-    about D span / 2, and `lead` D for the integrator's own. MuJoCo softens contacts by itself.
-    """
+    """Fold the damping into M, for steps of `span` seconds. MuJoCo softens contacts by itself."""
     if ph.softened_for[0] == span:
         return
     ph.coarse.timestep[0] = ph.softened_for[0] = span
     for dof in range(ph.damping.size):
-        added, impulse = ph.lead * ph.damping[dof], span * ph.damping[dof]
-        if impulse > 0.0:
-            inertia = ph.own_inertias[1, dof] + added
-            added += -impulse / math.expm1(-impulse / inertia) - inertia
+        added = damping_inertia(ph.damping[dof], ph.own_inertias[1, dof], span, ph.lead)
         ph.dof_armature[dof] = ph.own_inertias[0, dof] + added
         ph.dof_M0[dof] = ph.own_inertias[1, dof] + added
+    soften_servos(ph.limited_servos, ph.dof_M0, span, ph.lead)
 
 
 @routine
@@ -74,6 +67,7 @@ def take_pose(ph: Physics, x: Vector, with_contacts: bool) -> None:
             run(stage, world)
     for stop in range(ph.stops.has_response.size):
         ph.stops.has_response[stop] = 0
+    ph.limited_servos.has_responses[0] = 0
 
 
 @routine
@@ -164,6 +158,7 @@ def accelerate(
             world.act[i] += half_span * (ph.act_dot[i] + push[last + i])
         run(ph.mj.fwdActuation, world)
     run(ph.mj.fwdAcceleration, world)
+    settle_servos(ph.limited_servos, ph.mj.solveM, world, push, ph.qfrc_actuator, ph.qfrc_smooth)
     if with_contacts:  # which resist the push too
         force_of(ph, push)
         for dof in range(ph.force.size):

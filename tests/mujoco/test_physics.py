@@ -104,6 +104,26 @@ def test_an_error_of_g_acts_as_other_gears_do(parts):
     assert np.linalg.norm(error) < 0.02 * np.linalg.norm(effect)
 
 
+SERVOS = """
+<mujoco><option timestep="0.002" integrator="implicitfast"/>
+<default><joint axis="0 1 0" armature=".02" {}/>
+  <geom size=".05" pos="0 0 .3" contype="0"/></default>
+<worldbody><body><joint name="a"/><geom/><body pos="0 0 .3"><joint name="b"/><geom/></body></body>
+</worldbody><actuator>
+  <position joint="a" kp="25" kv="2" gear="2" {limit}/><velocity joint="b" kv="5" {limit}/>
+</actuator></mujoco>"""
+
+
+@pytest.mark.parametrize("limits", [("", 'forcerange="-3 4"'), ('actuatorfrcrange="-5 4"', "")])
+@pytest.mark.parametrize("u", [(3.0, 3.0), (-3.0, 3.0), (-0.3, 0.2), (-0.2, -3.0)])
+def test_a_leap_follows_a_stiff_servo_within_and_at_its_force_limit(limits, u):
+    bench = Bench(mujoco.MjModel.from_xml_string(SERVOS.format(limits[0], limit=limits[1])))
+    bench.u = np.array(u)
+    change = (bench.truth() - bench.x)[2:]
+    error = (bench.advance(bench.x, bench.u, 1) - bench.truth())[2:]
+    assert np.abs(error).max() < 0.2 * np.abs(change).max()  # one may leave its limit halfway
+
+
 def test_an_impact_on_a_stop_is_felt_by_the_other_joints():
     bench = Bench(MODELS["Pusher"](), dt=0.1)
     bench.whole[3], bench.whole[11:] = -0.02, 1.5 * (np.arange(11) == 3)
