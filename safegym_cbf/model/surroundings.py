@@ -18,6 +18,12 @@ from safegym_cbf.model.symbolic import TIME, parameter_symbol, state_symbols
 from safegym_cbf.model.tracking import ParameterTracks, allocate_tracks
 
 
+def _fingerprint(tables: Sequence[Any]) -> list[Any] | None:
+    """Equal only for equal arrays of centres; None for any other kind of table."""
+    is_plain = all(type(table) is np.ndarray and table.dtype.kind == "f" for table in tables)
+    return [(table.shape, table.dtype, table.tobytes()) for table in tables] if is_plain else None
+
+
 class Surroundings:
     """Owns the tracks. A scene has a slot, which is a barrier, for each obstacle it may hold.
 
@@ -46,6 +52,7 @@ class Surroundings:
         rows = self._constraints.owners, self._constraints.row_kinds
         self.tracks: ParameterTracks = allocate_tracks(*rows, self._periods, plants, self._dt)
         self._ids = np.full(self.tracks.is_present.shape, None, object)
+        self._shown: dict[int, list[Any] | None] = {}  # what each plant's slots were filled from
 
     def start(self, plants: int) -> None:
         """Make room for `plants` plants. The barriers stay where they are, and at rest."""
@@ -58,6 +65,7 @@ class Surroundings:
     def restart(self, plants: np.ndarray | None) -> None:
         """Stop some plants' scenes or, with None, all motion."""
         own = slice(len(self._constraints.barriers), None)
+        self._shown.clear()
         if self.is_used:
             self.tracks.stop(slice(None) if plants is None else (plants, own))
 
@@ -139,13 +147,15 @@ class Surroundings:
     def show(self, plant: int, x: np.ndarray, tables: Sequence[Any]) -> None:
         """Put each scene's obstacles into its slots, for one plant at the state `x`."""
         scenes, first = self._constraints.scenes, len(self._constraints.barriers)
+        if (key := _fingerprint(tables)) and key == self._shown.get(plant):
+            return  # checking and matching them again would cost more than the step itself
         found = [scene.obstacles(table) for scene, table in zip(scenes, tables, strict=True)]
         for scene, obstacles in zip(scenes, found, strict=True):
             if len(obstacles.values) > scene.most:
-                obstacles = self._nearest(first, obstacles, scene.most, x)
+                obstacles, key = self._nearest(first, obstacles, scene.most, x), None
             self._fill(plant, np.arange(first, first + scene.most), obstacles)
             first += scene.most
-        self.differ = self._is_seen = True
+        self._shown[plant], self.differ, self._is_seen = key, True, True
 
     def _nearest(self, owner: int, obstacles: Obstacles, most: int, x: np.ndarray) -> Obstacles:
         count, width = obstacles.values.shape

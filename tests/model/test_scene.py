@@ -138,6 +138,18 @@ def test_of_too_many_the_nearest_are_kept():
     assert sorted(psi[0] for psi in certifier.constraints(REST).psi) == [0.75, 3.75]
 
 
+def test_an_array_that_is_given_again_is_still_read():
+    certifier, centers = certifier_for(scene=Scene(BALL, most=1), method="hocbf"), np.eye(2)[:1]
+    for distance in (1, 1, 2):
+        centers[0, 0] = distance
+        certifier.set_scene(REST, centers)
+        assert certifier.certify(REST, [0, 0]).h == distance**2 - 0.25
+    both = np.array([[-3.0, 0], [3, 0]])
+    for x in ([-1, 0, 0, 0], [1, 0, 0, 0]):  # the nearer one changes, though neither moves
+        certifier.set_scene(x, both)
+        assert certifier.certify(x, [0, 0]).h == 3.75
+
+
 @pytest.mark.parametrize(
     ("table", "message"),
     [
