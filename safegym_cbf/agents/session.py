@@ -12,7 +12,6 @@ import gymnasium as gym
 import numpy as np
 import torch
 from gymnasium.vector import AutoresetMode, VectorEnv
-from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.logger import Logger, make_output_format
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
@@ -21,43 +20,13 @@ from safegym_cbf.agents.callback import SafetyCallback
 from safegym_cbf.agents.checkpoint import Checkpoint
 from safegym_cbf.agents.own_vec_env import OwnVecEnv
 from safegym_cbf.agents.policy import OBSERVATION_CLIP
+from safegym_cbf.agents.recipes import recipe_for
 from safegym_cbf.agents.vec_env import HeldVecEnv
 from safegym_cbf.learning.knode import KNODE
 from safegym_cbf.wrappers.own import OwnEnv
 from safegym_cbf.wrappers.vector_safety_filter import VectorSafetyFilter
 
-_HORIZON = 300  # steps of the plant over which rewards count
-_USUAL_GAMMA = 0.99  # Stable-Baselines3's, for a task whose pace is unknown
 _SAVE_PERIOD = 10.0  # s
-
-# algorithm: (class, environments, hyperparameters)
-_RECIPES: dict[str, tuple[Any, int, dict[str, Any]]] = {
-    "ppo": (
-        PPO,
-        16,
-        {
-            "n_steps": 64,
-            "batch_size": 256,
-            "learning_rate": 1e-3,
-            "gae_lambda": 0.9,
-            "policy_kwargs": {"log_std_init": -1.0},
-        },
-    ),
-    "sac": (
-        SAC,
-        4,
-        {
-            "buffer_size": 200_000,
-            "learning_starts": 1000,
-            "learning_rate": 1e-3,
-            "gradient_steps": 2,
-            "tau": 0.02,
-            "batch_size": 128,
-            "ent_coef": "auto_0.05",
-            "policy_kwargs": {"net_arch": [64, 64]},
-        },
-    ),
-}
 
 
 @contextmanager
@@ -106,28 +75,21 @@ class Session(SafetyCallback):
 
     def run(self, steps: int) -> None:
         """Train until the model has taken `steps` in all. Ctrl-C saves before it is passed on."""
-        algorithm, count, hyperparameters = _RECIPES[self._settings["algo"]]
         done, hold = self._saved.manifest["steps"] if self._saved else 0, self._settings["hold"]
+        algorithm, count, options = recipe_for(self._settings["algo"], None if self._own else hold)
         self._envs: HeldVecEnv | OwnVecEnv
         if self._own:
-            gamma = _USUAL_GAMMA
             self._envs = OwnVecEnv(self._own, self._settings["env_settings"], count, self._saved)
         else:
-            gamma = 1 - hold / max(_HORIZON, 2 * hold)
             self._envs = HeldVecEnv(_make_envs(self._settings, count, self._saved), hold)
         logger = Logger(None, [make_output_format("csv", str(self._path.parent), f"-from-{done}")])
         try:
             with _borrowed_globals():
                 held = VecMonitor(self._envs)
-                normalized = VecNormalize(held, clip_obs=OBSERVATION_CLIP, gamma=gamma)
+                normalized = VecNormalize(held, clip_obs=OBSERVATION_CLIP, gamma=options["gamma"])
                 # A resumed run must not meet the same episodes again.
                 seed = (count * self._settings["seed"] + 1000 * done) % 2**31
-                options = hyperparameters | {
-                    "policy_kwargs": dict(hyperparameters["policy_kwargs"])
-                }
-                self.model = algorithm(
-                    "MlpPolicy", normalized, gamma=gamma, seed=seed, device="cpu", **options
-                )
+                self.model = algorithm("MlpPolicy", normalized, seed=seed, device="cpu", **options)
                 self.model.set_logger(logger)
                 if self._saved:
                     snapshot.restore_training(self.model, self._saved)

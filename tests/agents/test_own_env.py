@@ -86,7 +86,7 @@ def test_training_resumes_with_what_the_filter_learned_and_its_policy_runs(tmp_p
 def test_a_baseline_trains_with_no_filter_and_counts_its_own_cost(tmp_path):
     class Costly(Rail):
         def step(self, u):
-            *outcome, info = super().step(u)
+            *outcome, _ = super().step(u)
             return *outcome, {"cost": 1.0}
 
     def bare():
