@@ -11,14 +11,16 @@
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Vector
 from safegym_cbf.compiled.vectors import copy_vector
-from safegym_cbf.safety.lookahead.detour import bend_wish
-from safegym_cbf.safety.lookahead.floors import keeps_to, set_floors
+from safegym_cbf.safety.certificate import NO_BLOCKER
+from safegym_cbf.safety.lookahead.detour import bend_wish, keep_recent
+from safegym_cbf.safety.lookahead.floors import keeps_to, note_slack, set_floors
 from safegym_cbf.safety.lookahead.grid import fit_horizon, shift
 from safegym_cbf.safety.lookahead.linearisation import linearise_plan
 from safegym_cbf.safety.lookahead.plan import Plan, copy_plan
 from safegym_cbf.safety.lookahead.planner import Planner
-from safegym_cbf.safety.lookahead.response import follow_causes, pose
+from safegym_cbf.safety.lookahead.response import clearance_after, follow_causes, pose
 from safegym_cbf.safety.lookahead.rollout import open_steps_of
+from safegym_cbf.safety.lookahead.scales import range_of
 from safegym_cbf.safety.lookahead.search import (
     AT_REST,
     FIRST_CORNER,
@@ -32,7 +34,7 @@ from safegym_cbf.safety.lookahead.search import (
     refresh,
 )
 from safegym_cbf.safety.lookahead.shelf import may_search, propose, take_down
-from safegym_cbf.safety.qp.projection import ProjectionState, project, set_wish
+from safegym_cbf.safety.qp.projection import project, set_wish
 
 _OLDEST_GAINS = 8  # steps; by then the margins and the linearisation are stale
 _MENDING, _SECOND_OPINION = 6, 20  # iterations; a plan that needs more is better searched anew
@@ -116,18 +118,11 @@ def _project_wish(p: Planner, wish: Vector) -> float:
     scales, qp, change = p.forecast.scales, p.projection, 0.0
     set_floors(p.floors, scales, p.backup, p.allowances.reaction[0], True)
     pose(qp, p.response, p.floors, p.backup)
-    _project(qp, wish)
-    for j in range(wish.size):
-        change = max(
-            change, abs(qp.action[j] - p.wish[j]) / (scales.high[j] - scales.low[j] or 1.0)
-        )
-    return change
-
-
-@routine
-def _project(qp: ProjectionState, wish: Vector) -> None:
     set_wish(qp, wish)
     project(qp)
+    for j in range(wish.size):
+        change = max(change, abs(qp.action[j] - p.wish[j]) / range_of(scales, j))
+    return change
 
 
 @routine
@@ -135,8 +130,11 @@ def _take_nearest(p: Planner) -> None:
     """Give the backup the QP's answer as its first action, or as much of it as passes."""
     backup, qp = p.backup, p.projection
     set_floors(p.floors, p.forecast.scales, backup, p.allowances.reaction[0], True)
-    if p.forecast.scales.is_wheeled[0] and bend_wish(p, qp.action):
-        _project(qp, p.action)
+    for row in range(backup.margins.size):
+        backup.is_stopping[row] = 0
+        for k in range(1, backup.knots[0] + 1):
+            wished = clearance_after(p.response, backup, k, row, p.wish)
+            backup.is_stopping[row] |= wished < p.floors.clearances[k, row] - p.floors.gives[row]
     passed, failed, share = 0.0, 1.0, 1.0
     for _ in range(_CHECKS):
         for j in range(p.wish.size):
@@ -184,13 +182,20 @@ def _decide(p: Planner, plant: int, has_plan: bool, wish: Vector) -> tuple[int, 
 
 
 @routine
-def choose(p: Planner, plant: int, x: Vector, wish: Vector) -> None:
-    """Leave in `p.backup` the plan whose first action is to be applied, and propose it."""
+def choose(p: Planner, plant: int, x: Vector, wish: Vector) -> int:
+    """Leave in `p.backup` the plan whose first action is to be applied, and propose it.
+
+    Returns the constraint that the wish was steered round, if any.
+    """
     for j in range(wish.size):
         p.wish[j] = min(max(wish[j], p.projection.low[j]), p.projection.high[j])
     elapsed = take_down(p.shelf, plant, x, p.forecast.scales.sizes, p.backup)
     for _ in range(elapsed):
         shift(p.forecast, p.backup)
         fit_horizon(p.forecast.scales, p.backup)
-    searches, is_new = _decide(p, plant, elapsed >= 0, wish)
+    note_slack(p.floors, p.backup, elapsed >= 0)
+    obstacle = bend_wish(p, elapsed >= 0)
+    searches, is_new = _decide(p, plant, elapsed >= 0, wish if obstacle == NO_BLOCKER else p.wish)
+    keep_recent(p)
     propose(p.shelf, plant, x, p.backup, searches, is_new)
+    return obstacle

@@ -1,10 +1,15 @@
-"""Steering round an obstacle, for plants that cannot move sideways from rest.
+"""Steering round obstacles, for plants that cannot move sideways from rest.
 
 One step of steering does almost nothing for a clearance, so the least change of one action only
-brakes, and braking to a stop is a dead end for a wheeled robot. So the part of a wish that is
-blocked is held in thought, until it has passed through the obstacle. At the deepest point only
-steering helps, and the wish is bent by the least steering that would miss. The result is then
-certified like any other wish.
+brakes, and braking to a stop is a dead end for a wheeled robot. A swerve has to begin earlier.
+
+A *ghost* holds the policy's recent wishes, and passes through whatever is in its way. If it is soon
+inside an obstacle, swerves of several lengths are rolled out, each until it hits something, and
+
+    distance from the ghost's end / the ghost's way + penalty · share of the time that is left
+
+picks one. Its first action takes the wish's place, and is certified like any other. This changes
+wishes that were not yet unsafe, so it is done only for a policy that had to be stopped lately.
 """
 
 import math
@@ -12,78 +17,175 @@ import math
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Vector
 from safegym_cbf.compiled.vectors import copy_vector
+from safegym_cbf.model.clearances import sensitivity
+from safegym_cbf.safety.certificate import NO_BLOCKER
 from safegym_cbf.safety.lookahead.grid import hold
-from safegym_cbf.safety.lookahead.plan import Plan
 from safegym_cbf.safety.lookahead.planner import Planner
 from safegym_cbf.safety.lookahead.rollout import dip_weights
+from safegym_cbf.safety.lookahead.scales import range_of
 from safegym_cbf.safety.lookahead.search import follow
 
-_HELD_CROSSINGS = 2.0  # long enough to get through any obstacle
-_NEAR, _AIM = 20.0, 3.0  # in margins: a pass that matters, and one that will not be braked for
-_NUDGE = 0.01  # of an input's range; large enough to pick a side where the way is dead ahead
-_URGENCY = 4.0  # the detour is taken in full once a quarter of the wish is blocked
+# In turning times: over which wishes are averaged, and the ghost keeps their steering; within which
+# an obstacle counts; the shortest rollout; the longest swerve; and one whose start is a full lock.
+_RECENT, _SOON, _HORIZON, _LONGEST, _FULL_LOCK = 1 / 6, 1.0, 2.0, 1.0, 0.1
+_WARY_TURNS = 100  # for which a policy is helped after it was stopped
+_GHOST_CROSSINGS = 2.0  # long enough to get through any obstacle
+_PAST = 1.5  # of the time to an obstacle's middle: a swerve is past it by then
+_LENGTHS = 6  # of swerves to each side; more of them are short
+_BERTH = 6.0  # of the states' errors; a nearer pass would be braked for
+_FICKLENESS = 0.3  # for a change of side: the ghost turns with the plant, and would undo each start
+_HIT_PENALTY = 1.7  # so that a hit halfway is worse than a turn of 45°
 
 
 @kernel
-def _first_dip(path: Plan, margins: Vector) -> tuple[int, int]:
-    """The knot and the constraint where a path first passes through or near an obstacle."""
-    for k in range(1, path.knots[0]):
-        for row in range(margins.size):
-            if path.clearances[k, row] < _NEAR * margins[row] and dip_weights(path, k, row)[0]:
-                return k, row
-    return 0, 0
+def _first_hit(p: Planner, row: int) -> int:
+    """The first knot at which `p.trial` is inside a barrier or grazes it, or zero."""
+    path, forecast, elapsed = p.trial, p.forecast, 0
+    for k in range(1, path.knots[0] + 1):
+        elapsed += path.steps[k - 1]
+        h = path.clearances[k, row]
+        if h < min(0.0, path.h[0, row]):
+            return k
+        if dip_weights(path, k, row)[0]:
+            when = forecast.time[0], forecast.lead[0] + elapsed * forecast.dt
+            if h < sensitivity(p.barriers, row, path.states[k], *when, p.allowances.radius, _BERTH):
+                return k
+    return 0
 
 
 @kernel
-def _hold_blocked_part(p: Planner, braked: Vector) -> float:
-    """Make `p.rival` hold the wish's part along its change; return the share that was blocked."""
-    scales, along, blocked, whole = p.forecast.scales, 0.0, 1e-300, 1e-300
-    for j in range(braked.size):
-        along += (p.wish[j] - scales.rest_action[j]) * (p.wish[j] - braked[j])
-        blocked += (p.wish[j] - braked[j]) ** 2
-        whole += (p.wish[j] - p.backup.actions[0, j]) ** 2
-    for j in range(braked.size):
-        p.held[j] = scales.rest_action[j] + along / blocked * (p.wish[j] - braked[j])
-    hold(scales, p.rival, p.held, int(_HELD_CROSSINGS * scales.slowest_steps[0]))
-    return math.sqrt(blocked / whole)
+def _steps_until(p: Planner, knot: int) -> int:
+    elapsed = 0
+    for k in range(knot):
+        elapsed += p.trial.steps[k]
+    return elapsed
 
 
 @kernel
-def _slope_of_dip(p: Planner, k: int, row: int, depth: float, j: int) -> float:
-    """How the least clearance near one knot changes with one input of the held action [h/u]."""
-    scales, law, path = p.forecast.scales, p.rival, p.trial
-    nudge = _NUDGE * (scales.high[j] - scales.low[j])
-    nudge = nudge if p.held[j] + nudge <= scales.high[j] else -nudge
-    for knot in range(law.knots[0]):
-        copy_vector(p.held, law.actions[knot])
-        law.actions[knot, j] += nudge
-    follow(p, law, p.optimiser.no_action, path)
-    nudged = min(
-        path.clearances[max(k - 1, 1), row], path.clearances[k, row], path.clearances[k + 1, row]
-    )
-    return (nudged - depth) / nudge if nudge else 0.0
+def _fill_drive(p: Planner, action: Vector, drive: Vector) -> None:
+    """Fill `drive` with an action less its steering."""
+    scales = p.forecast.scales
+    copy_vector(action, drive)
+    for way in range(action.size):
+        along, square = 0.0, 1e-300
+        for j in range(action.size):
+            share = (action[j] - scales.rest_action[j]) / range_of(scales, j)
+            along += share * scales.steering[way, j]
+            square += scales.steering[way, j] ** 2
+        for j in range(action.size):
+            drive[j] -= along / square * scales.steering[way, j] * range_of(scales, j)
+
+
+@kernel
+def _fill_swerve(p: Planner, way: int, lock: float, drive: Vector, action: Vector) -> None:
+    """Fill `action` with some drive, plus the share `lock` of one way's steering."""
+    scales = p.forecast.scales
+    for j in range(action.size):
+        steered = drive[j] + lock * scales.steering[way, j] * range_of(scales, j)
+        action[j] = min(max(steered, scales.low[j]), scales.high[j])
 
 
 @routine
-def bend_wish(p: Planner, braked: Vector) -> bool:
-    """Fill `p.action` with the bent wish, if there is a detour; `braked` is the least change."""
-    scales, slopes = p.forecast.scales, p.detour_slopes
-    urgency = min(_URGENCY * _hold_blocked_part(p, braked), 1.0)
-    follow(p, p.rival, p.optimiser.no_action, p.trial)
-    k, row = _first_dip(p.trial, p.backup.margins)
-    depth, square = p.trial.clearances[k, row], 0.0
-    shortfall = _AIM * p.backup.margins[row] - depth
-    for j in range(slopes.size if k else 0):
-        slopes[j] = _slope_of_dip(p, k, row, depth, j)
-        square += slopes[j] ** 2
-        shortfall -= slopes[j] * (p.wish[j] - p.held[j])
-    if not (0.0 < square < math.inf and shortfall > 0.0):
-        return False
-    length = shortfall / square
-    for j in range(slopes.size):
-        if length * abs(slopes[j]) > scales.high[j] - scales.low[j] > 0.0:
-            length = (scales.high[j] - scales.low[j]) / abs(slopes[j])
-    for j in range(slopes.size):
-        aim = min(max(p.wish[j] + length * slopes[j], scales.low[j]), scales.high[j])
-        p.action[j] = p.wish[j] + urgency * (aim - p.wish[j])
-    return True
+def _imagine(p: Planner, first: Vector, lasting: float, steps: int) -> None:
+    """Make `p.trial` the path under `first` for `lasting` steps, and then under `p.held`."""
+    law, start = p.rival, 0
+    hold(p.forecast.scales, law, p.held, steps)
+    for k in range(law.knots[0]):
+        share = min(max((lasting - start) / law.steps[k], 0.0), 1.0)
+        for j in range(first.size):
+            law.actions[k, j] += share * (first[j] - p.held[j])
+        start += law.steps[k]
+    follow(p, law, p.optimiser.no_action, p.trial)
+
+
+@kernel
+def _send_ghost(p: Planner) -> tuple[int, int]:
+    """The obstacle that the ghost meets first, if that is soon, and the horizon for a swerve.
+
+    What it breaks and never gets past, such as a wall or a speed limit, is marked as no obstacle.
+    """
+    scales, turn, path = p.forecast.scales, p.forecast.scales.turn_steps[0], p.trial
+    _fill_drive(p, p.recent, p.held)
+    longest = max(_HORIZON * turn, _GHOST_CROSSINGS * scales.slowest_steps[0])
+    _imagine(p, p.recent, _RECENT * turn, int(longest))
+    obstacle, soonest, horizon = NO_BLOCKER, _SOON * turn, 0.0
+    for row in range(p.is_obstacle.size):
+        hit = middle = _first_hit(p, row)
+        while 0 < middle < path.knots[0] and not dip_weights(path, middle, row)[0]:
+            middle += 1
+        p.is_obstacle[row] = middle < path.knots[0]
+        if hit and p.is_obstacle[row] and _steps_until(p, hit - 1) < soonest:
+            obstacle, soonest = row, float(_steps_until(p, hit - 1))
+            horizon = min(max(_HORIZON * turn, _PAST * _steps_until(p, middle)), longest)
+    return obstacle, int(horizon)
+
+
+@kernel
+def _distance(p: Planner, obstacle: int, knot: int) -> float:
+    """From a knot of `p.trial` to the ghost's end, in the states that an obstacle reads."""
+    square = 0.0
+    for i in p.barriers.watched:
+        square += p.barriers.reads[obstacle, i] * (p.trial.states[knot, i] - p.ghost_end[i]) ** 2
+    return math.sqrt(square)
+
+
+@kernel
+def _cost_of_swerve(p: Planner, obstacle: int) -> float:
+    end = count = p.trial.knots[0]
+    for row in range(p.is_obstacle.size):
+        hit = _first_hit(p, row) if p.is_obstacle[row] else 0
+        end = min(end, hit or count)
+    left = 1.0 - _steps_until(p, end) / _steps_until(p, count)
+    return _distance(p, obstacle, end) / _distance(p, obstacle, 0) + _HIT_PENALTY * left
+
+
+@kernel
+def _take_best_swerve(p: Planner, obstacle: int, horizon: int) -> None:
+    """Make its start the wish. A swerve is driven, or else coasts until it has turned."""
+    scales, turn, least, end = p.forecast.scales, p.forecast.scales.turn_steps[0], math.inf, 0
+    while _steps_until(p, end) < horizon:
+        end += 1
+    copy_vector(p.trial.states[end], p.ghost_end)
+    best_way, best_lock, best_coasts = 0, 0.0, False
+    for way in range(scales.ways[0]):
+        for length in range(-_LENGTHS, _LENGTHS + 1):
+            turns, side = _LONGEST * (abs(length) / _LENGTHS) ** 1.5, math.copysign(1.0, length)
+            for kind in range(2 if turns > _FULL_LOCK else 1):
+                _fill_swerve(p, way, side, scales.rest_action if kind else p.held, p.action)
+                _imagine(p, p.action, turns * turn, horizon)
+                cost = _cost_of_swerve(p, obstacle) + _FICKLENESS * max(-side * p.side[0], 0.0) * (
+                    length != 0
+                )
+                if cost < least:
+                    least, best_way, best_coasts = cost, way, kind == 1
+                    best_lock = side * min(turns / _FULL_LOCK, 1.0)
+    p.side[0] = math.copysign(1.0, best_lock) if best_lock else p.side[0]
+    _fill_drive(p, scales.rest_action if best_coasts else p.wish, p.held)
+    _fill_swerve(p, best_way, best_lock, p.held, p.wish)
+
+
+@routine
+def bend_wish(p: Planner, has_plan: bool) -> int:
+    """Steer `p.wish` round the obstacle that it heads for, and return that; or leave it alone."""
+    scales, last = p.forecast.scales, p.backup
+    rate = 1.0 / max(_RECENT * scales.turn_steps[0], 1.0) if has_plan else 1.0
+    for j in range(p.wish.size):
+        p.recent[j] = last.recent[j] + rate * (p.wish[j] - last.recent[j])
+    p.side[0] = last.side[0] * (1.0 - rate)
+    p.wary_steps[0], was_stopped = max(last.wary_steps[0] - 1, 0), has_plan and last.is_blocking[0]
+    if not (scales.ways[0] and (was_stopped or p.wary_steps[0])):
+        return NO_BLOCKER
+    obstacle, horizon = _send_ghost(p)
+    if obstacle != NO_BLOCKER and was_stopped and last.is_stopping[obstacle]:
+        p.wary_steps[0] = _WARY_TURNS * scales.turn_steps[0]
+    if obstacle == NO_BLOCKER or not p.wary_steps[0]:
+        return NO_BLOCKER
+    _take_best_swerve(p, obstacle, horizon)
+    return obstacle
+
+
+@kernel
+def keep_recent(p: Planner) -> None:
+    """Leave what the next step needs with the backup, which a search may have replaced."""
+    copy_vector(p.recent, p.backup.recent)
+    p.backup.wary_steps[0], p.backup.side[0] = p.wary_steps[0], p.side[0]

@@ -27,6 +27,7 @@ class Floors(NamedTuple):
     """For the plan that they were set from last."""
 
     paces: Vector  # the user's γ₁ dt; zero where the gains were left out (constraint)
+    last_slack: Vector  # of the last step's plan, where there is such a pace (constraint) [h]
     clearances: Matrix  # (knot + 1, constraint) [h]
     gives: Vector  # by how much those may be missed (constraint) [h]
     lowest: Matrix  # for each planned action after the first (knot, input) [u]
@@ -38,7 +39,10 @@ def allocate_floors(constraints: ConstraintSet, dt: float) -> Floors:
     rows, shape = len(constraints.kinds), (CAPACITY, constraints.system.n_inputs)
     paces = np.where(constraints.has_own_gains, np.minimum(constraints.gains[:, 0] * dt, 1), 0.0)
     return Floors(
-        paces, np.zeros((CAPACITY + 1, rows)), np.zeros(rows), np.zeros(shape), np.zeros(shape)
+        paces=paces,
+        **{name: np.zeros(rows) for name in ("last_slack", "gives")},
+        clearances=np.zeros((CAPACITY + 1, rows)),
+        **{name: np.zeros(shape) for name in ("lowest", "highest")},
     )
 
 
@@ -59,16 +63,22 @@ def spends_reserve(scales: Scales, plan: Plan) -> bool:
     return result
 
 
+@kernel
+def note_slack(floors: Floors, plan: Plan, has_plan: bool) -> None:
+    """A user's pace counts from the last step's slack, since an improved plan may have less."""
+    for row in range(floors.paces.size):
+        is_paced = has_plan and floors.paces[row] > 0.0 and plan.least_slack[row] < 1e100
+        floors.last_slack[row] = max(plan.least_slack[row], 0.0) if is_paced else 0.0
+
+
 @routine
 def set_floors(
     floors: Floors, scales: Scales, plan: Plan, reaction: float, is_current: bool
 ) -> None:
     """Fill the floors from a plan, which `is_current` if it starts from the present state."""
     for row in range(floors.paces.size):
-        pace, slack = (
-            floors.paces[row] or scales.pace[0] / reaction,
-            max(plan.least_slack[row], 0.0),
-        )
+        pace = floors.paces[row] or scales.pace[0] / reaction
+        slack = max(plan.least_slack[row], floors.last_slack[row])
         floor = (
             plan.margins[row] + plan.tubes[row] + (1.0 - pace) * max(slack - plan.tubes[row], 0.0)
         )

@@ -33,6 +33,10 @@ class Plan(NamedTuple):
     age: Indices  # since the gains were computed (1) [steps]
     damping: Vector  # Levenberg's, on the share of its range by which an input changes (1)
     is_blocking: Indices  # whether it changed the last wish (1)
+    is_stopping: Indices  # whether that wish would have come too near a barrier (constraint)
+    recent: Vector  # the mean of the latest wishes (input) [u]
+    side: Vector  # of the last swerve: ±1, and then fading (1)
+    wary_steps: Indices  # for how much longer wishes are steered round obstacles (1) [steps]
     wanted_steps: Indices  # the horizon that the last rollout asks for (1) [steps]
     margins: Vector  # what the plan is to keep of each clearance (constraint) [h]
     units: Vector  # of the cost: the margin, or more if it is broken (constraint) [h]
@@ -54,11 +58,13 @@ def allocate_plan(n_states: int, n_inputs: int, rows: int) -> Plan:
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(Plan._fields[1:], (1,))
     shapes |= dict.fromkeys(("steps", "unrest"), (CAPACITY,))
     shapes |= dict.fromkeys(("margins", "units", "stakes", "least_slack", "tubes"), (rows,))
+    shapes |= {"is_stopping": (rows,)}
     shapes |= dict.fromkeys(("h", "clearances"), (CAPACITY + 1, rows))
     shapes |= {
         "states": (CAPACITY + 1, n_states + n_inputs),
         "actions": (CAPACITY, n_inputs),
         "gains": (CAPACITY, n_inputs, n_states + n_inputs),
+        "recent": (n_inputs,),
         "tolerances": (n_states,),
         "pushes": (CAPACITY, n_states),
     }

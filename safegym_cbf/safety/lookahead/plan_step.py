@@ -30,6 +30,7 @@ from safegym_cbf.safety.lookahead.allowances import load_allowances
 from safegym_cbf.safety.lookahead.choice import choose
 from safegym_cbf.safety.lookahead.forecast import load_plant, load_state
 from safegym_cbf.safety.lookahead.planner import Planner
+from safegym_cbf.safety.lookahead.response import clearance_after
 
 _unpack = unpacker(Planner)
 
@@ -37,19 +38,19 @@ _unpack = unpacker(Planner)
 @kernel
 def _blocker(p: Planner) -> int:
     """The constraint that would have kept the least of its room, had the wish been taken."""
-    plan, slopes, found, least = p.backup, p.response.clearances_by_first, NO_BLOCKER, math.inf
+    plan, found, least = p.backup, NO_BLOCKER, math.inf
     for k in range(1, plan.knots[0] + 1):
         for row in range(plan.margins.size):
             slack = plan.clearances[k, row] - plan.margins[row]
-            for j in range(p.wish.size if plan.is_verified[0] else 0):
-                slack += slopes[k, row, j] * (p.wish[j] - plan.actions[0, j])
+            if plan.is_verified[0]:
+                slack = clearance_after(p.response, plan, k, row, p.wish) - plan.margins[row]
             if slack < least * p.forecast.scales.room[row]:
                 found, least = row, slack / p.forecast.scales.room[row]
     return found
 
 
 @kernel
-def _report(p: Planner, x: Vector, wish: Vector, t: float, out: Vector) -> int:
+def _report(p: Planner, x: Vector, wish: Vector, t: float, obstacle: int, out: Vector) -> int:
     """Fill a certificate from the backup, and return its status."""
     plan, stepper, m = p.backup, p.forecast.stepper, wish.size
     evaluate_clearances(p.barriers, x, t, 0.0, p.ws.constraints.shown)
@@ -66,7 +67,7 @@ def _report(p: Planner, x: Vector, wish: Vector, t: float, out: Vector) -> int:
     for i in range(x.size):
         out[FIELDS + m + i] = plan.pushes[0, i] + error_effect(stepper, i, plan.actions[0])
     out[LOWEST_H], out[MARGIN] = lowest, plan.margins[nearest] + plan.tubes[nearest]
-    out[BLOCKER] = _blocker(p) if is_blocked else NO_BLOCKER
+    out[BLOCKER] = _blocker(p) if is_blocked else obstacle
     out[INTERVENED] = 1.0 if intervened else 0.0
     status = CERTIFIED if plan.is_verified[0] else INFEASIBLE
     if lowest < 0.0:
@@ -81,8 +82,7 @@ def _certify(p: Planner, plant: int, x: Vector, wish: Vector, t: float, out: Vec
     load_plant(p.forecast, p.ws, plant, p.errors.lasting[plant])
     load_state(p.forecast, p.ws, plant, x, t)
     load_allowances(p.allowances, p.errors, p.forecast.scales, p.ws, plant)
-    choose(p, plant, x, wish)
-    return _report(p, x, wish, t, out)
+    return _report(p, x, wish, t, choose(p, plant, x, wish), out)
 
 
 _certify_rows = for_each_row(_certify)

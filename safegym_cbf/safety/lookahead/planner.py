@@ -53,10 +53,14 @@ class Planner(NamedTuple):
     trial: Plan  # one of them after a first action that is being checked
     best_trial: Plan  # the last that passed
     is_idle: Indices  # whether no barrier feels an input (input)
-    wish: Vector  # within the bounds (input) [u]
+    wish: Vector  # within the bounds, and bent by any detour (input) [u]
     action: Vector  # the one being checked (input) [u]
     held: Vector  # the one that a search or a detour starts from (input) [u]
-    detour_slopes: Vector  # of a clearance by that (input) [h/u]
+    recent: Vector  # this and the next two are for the backup, once it is chosen (input) [u]
+    side: Vector  # (1)
+    wary_steps: Indices  # (1) [steps]
+    is_obstacle: Indices  # whether a swerve must keep clear of it (constraint)
+    ghost_end: Vector  # where a swerve aims (state + input)
 
 
 def _sizes(constraints: ConstraintSet) -> tuple[int, int, int]:
@@ -74,7 +78,7 @@ def allocate_planner(
     constraints: ConstraintSet, ws: Workspace, experience: Experience, most_iterations: int
 ) -> Planner:
     """Compile the model's step and the barriers, and make room to plan with them."""
-    sizes = _, m, rows = _sizes(constraints)
+    sizes = n, m, rows = _sizes(constraints)
     stepper = allocate_stepper(constraints.system, experience.scales.sizes, ws.authority.strength)
     low, high = ws.projection.low, ws.projection.high
     return Planner(
@@ -97,5 +101,9 @@ def allocate_planner(
         wish=np.zeros(m),
         action=np.zeros(m),
         held=np.zeros(m),
-        detour_slopes=np.zeros(m),
+        recent=np.zeros(m),
+        side=np.zeros(1),
+        wary_steps=np.zeros(1, np.int64),
+        is_obstacle=np.zeros(rows, np.int64),
+        ghost_end=np.zeros(n + m),
     )

@@ -110,6 +110,15 @@ def follow_causes(
 
 
 @kernel
+def clearance_after(response: Response, plan: Plan, k: int, row: int, first: Vector) -> float:
+    """One of the plan's clearances, to first order, had it begun with the action `first`."""
+    clearance = plan.clearances[k, row]
+    for j in range(first.size):
+        clearance += response.clearances_by_first[k, row, j] * (first[j] - plan.actions[0, j])
+    return clearance
+
+
+@kernel
 def _set_row(
     qp: ProjectionState, at: int, slack: float, sign: float, normal: Vector, own: Vector
 ) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.optimize import least_squares
 
-from safegym_cbf.safety.lookahead.sampling import DIFFERENCE, Probe, look
+from safegym_cbf.safety.lookahead.sampling import DIFFERENCE, Probe, finite_or_zero, look
 from safegym_cbf.safety.lookahead.scales import Scales
 
 _STILL = 1e-2  # of a usual rate: such a plant is at rest
@@ -56,16 +56,15 @@ def find_rest(
     return None
 
 
-def is_controllable(by_state: np.ndarray, by_input: np.ndarray, spare: int = 0) -> bool:
-    """Kalman's test, on a model whose states, inputs and time are of order one.
+def stuck_states(by_state: np.ndarray, by_input: np.ndarray, spare: int = 0) -> np.ndarray:
+    """Which states have a part in a direction that fails Kalman's test of controllability.
 
-    `spare` states need not be controllable.
+    The model's states, inputs and time are of order one. `spare` such directions do not count.
     """
     blocks = [by_input]
     for _ in by_state[1:]:
         block = by_state @ blocks[-1]
         blocks.append(block / max(np.abs(block).max(), 1.0))
-    table = np.nan_to_num(np.hstack(blocks), posinf=0.0, neginf=0.0)
-    return not table.size or bool(
-        np.linalg.matrix_rank(table, _RANK_TOLERANCE) >= len(by_state) - spare
-    )
+    directions, sizes, _ = np.linalg.svd(finite_or_zero(np.hstack(blocks)))
+    stuck = directions[:, sizes <= _RANK_TOLERANCE]
+    return (np.linalg.norm(stuck, axis=1) > _STILL) & (stuck.shape[1] > spare)

@@ -38,7 +38,9 @@ class Scales(NamedTuple):
     longest_knot: Indices  # over which the model still responds about linearly (1) [steps]
     longest_part: Vector  # that one Runge-Kutta step can span (1) [steps]
     open_steps: Indices  # the horizon if rest is no refuge, and otherwise zero (1) [steps]
-    is_wheeled: Indices  # whether, at rest, there is a direction that no input moves it in (1)
+    ways: Indices  # to steer; none if it can move sideways from rest (1)
+    steering: Matrix  # a full lock of each, and then zeros (input, input) [ranges]
+    turn_steps: Indices  # in which a full lock from rest leaves the straight path (1) [steps]
 
 
 def allocate_scales(n_states: int, n_inputs: int, rows: int) -> Scales:
@@ -56,8 +58,10 @@ def allocate_scales(n_states: int, n_inputs: int, rows: int) -> Scales:
         **{name: np.zeros(1) for name in ("quickest_steps", "slowest_steps", "growth_steps")},
         **{
             name: np.zeros(1, np.int64)
-            for name in ("fineness", "shares_slopes", "longest_knot", "open_steps", "is_wheeled")
+            for name in ("fineness", "shares_slopes", "longest_knot", "open_steps")
         },
+        **{name: np.zeros(1, np.int64) for name in ("ways", "turn_steps")},
+        steering=np.zeros((n_inputs, n_inputs)),
     )
 
 
@@ -68,6 +72,12 @@ def reach_in(scales: Scales, steps: float, i: int) -> float:
     whole = min(int(level), LEVELS - 2)
     below, above = scales.reach[whole, i], scales.reach[whole + 1, i]
     return below * (above / below) ** (level - whole) if below > 0.0 else 0.0
+
+
+@kernel
+def range_of(scales: Scales, j: int) -> float:
+    """The distance between an input's bounds, or one if they coincide [u]."""
+    return scales.high[j] - scales.low[j] or 1.0
 
 
 @kernel

@@ -66,10 +66,8 @@ def take_down(shelf: Shelf, plant: int, x: Vector, sizes: Vector, plan: Plan) ->
         miss += ((shelf.expected_at[plant, i] - x[i]) / sizes[i]) ** 2
     if miss < _FOLLOWS**2 * motion:
         words, elapsed = shelf.proposed[plant], 1
-    if not 0 <= elapsed < FINENESS:
-        return -1
-    copy_words(words, plan.words)
-    return elapsed
+    copy_words(words, plan.words)  # even so: what it says of the policy outlasts the episode
+    return elapsed if 0 <= elapsed < FINENESS else -1
 
 
 @kernel

@@ -13,7 +13,7 @@ from scipy.linalg import expm
 
 from safegym_cbf.estimation.authority import UNBOUNDED
 from safegym_cbf.model.barrier_code import ABSENT
-from safegym_cbf.safety.lookahead.rest import find_rest, is_controllable
+from safegym_cbf.safety.lookahead.rest import find_rest, stuck_states
 from safegym_cbf.safety.lookahead.sampling import (
     Probe,
     finite_or_zero,
@@ -25,6 +25,7 @@ from safegym_cbf.safety.lookahead.sampling import (
     typical,
 )
 from safegym_cbf.safety.lookahead.scales import LEVELS, Scales
+from safegym_cbf.safety.lookahead.steering import find_steering
 
 _STABLE_PART = 1.0  # |λ| times a Runge-Kutta step: well inside its stable region, which ends at 2.8
 _MOST_PARTS = 64  # in one control step, which bounds the work on a stiff model
@@ -120,7 +121,8 @@ def _describe_rest(
     level: int,
     dt: float,
     hints: Hints,
-) -> None:
+) -> np.ndarray:
+    """Fill what is known of rest; return the states that the inputs cannot all move from there."""
     n, strength = len(is_steered), (scales.high - scales.low) / 2
     sizes = np.r_[scales.sizes, np.where(strength > 0, strength, 1.0)]
     at_rest = slopes(probe, rest[None, :n], rest[n:], sizes)[0]
@@ -130,7 +132,9 @@ def _describe_rest(
     plain = 2**level * dt * at_rest[0, is_steered] / units[:, None]
     by_state, by_input = plain[:, :n][:, is_steered] * units, plain[:, n:] * strength
     lengths = int(is_steered[list(hints.quaternions)].sum())  # which no input changes
-    scales.is_wheeled[0] = len(strength) > 1 and not is_controllable(by_state, by_input, lengths)
+    is_stuck = is_steered.copy()
+    is_stuck[is_steered] = stuck_states(by_state, by_input, lengths)
+    return is_stuck
 
 
 @np.errstate(all="ignore")
@@ -177,12 +181,16 @@ def survey(
     is_steered = relevant & (scales.reach[0] > 0)
     scales.longest_knot[0] = _longest_knot(probe, states, scales, is_steered, growing)
 
-    scales.must_rest[:], scales.is_wheeled[0], scales.growth_steps[0] = 0, 0, 1 / growing
+    scales.must_rest[:], scales.growth_steps[0] = 0, 1 / growing
+    scales.ways[0] = scales.steering[:] = 0
     scales.rest_action[:] = (scales.low + scales.high) / 2
     rates = np.where(is_steered, scales.reach[level] / (2**level * dt), np.inf)
     rest = find_rest(probe, (x, states[0], states[-1]), scales, bounds, rates)
     if rest is not None:
-        _describe_rest(scales, probe, rest, is_steered, level, dt, hints)
+        is_stuck = _describe_rest(scales, probe, rest, is_steered, level, dt, hints)
+        is_sideways = h_slopes[..., :n][..., is_stuck].any(axis=(0, 2))
+        if len(middle) > 1 and is_sideways.any():
+            find_steering(scales, probe, rest[:n], h_slopes[:, is_sideways, :n].reshape(-1, n))
     around_rest = scales.rest_action + np.outer([-1, 1], strength + np.abs(scales.rest_action))
     scales.low[is_open], scales.high[is_open] = np.clip(around_rest, *bounds)[:, is_open]
     # A state that moves by itself, such as another car's place, makes rest no refuge either.

@@ -83,8 +83,8 @@ def test_the_survey_finds_the_times_that_theory_gives():
     assert 0.01 * scales.growth_steps[0] == pytest.approx(
         (0.3 * (4 / 3 - 0.2 / 0.7) / 9.81) ** 0.5, 1e-3
     )
-    assert (scales.open_steps[0], scales.is_wheeled[0]) == (0, 0)
-    for name, hover, is_open, is_wheeled in [
+    assert (scales.open_steps[0], scales.ways[0]) == (0, 0)
+    for name, hover, is_open, ways in [
         ("lander", [9.81, 0], 0, 0),
         ("truck", [0, 0], 0, 1),
         ("glider", [0], 1, 0),
@@ -93,7 +93,7 @@ def test_the_survey_finds_the_times_that_theory_gives():
         certifier.certify(KINDS[name].start, KINDS[name].low)
         scales = planner(certifier).forecast.scales
         assert scales.rest_action == pytest.approx(hover, abs=0.01)
-        assert (scales.open_steps[0] > 0, scales.is_wheeled[0]) == (is_open, is_wheeled)
+        assert (scales.open_steps[0] > 0, scales.ways[0]) == (is_open, ways)
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.02])

@@ -12,7 +12,6 @@ from safegym_cbf import (
     Barrier,
     Certifier,
     ControlAffine,
-    Cylinder,
     DoubleIntegrator,
     Fence,
     InfeasibleError,
@@ -80,7 +79,7 @@ def test_a_wall_is_reached_in_nearly_the_least_time_and_held_without_chatter():
 def test_the_users_gains_set_the_pace_of_an_approach():
     slow = Certifier(DoubleIntegrator(1), WALLS, box(10, 1), 0.01, gains=1.0, lookahead=True)
     states, _ = loop(slow, np.zeros(2), lambda x: [10], 200)
-    assert 1 < -np.log(1 - states[200, 0]) / 2 < 1.5  # the rate at which the gap closed
+    assert -np.log(1 - states[200, 0]) / 2 == pytest.approx(1, abs=0.15)  # the gap's rate
 
 
 def test_the_double_integrator_is_certified_where_it_can_stop_and_nowhere_else():
@@ -144,44 +143,6 @@ def test_a_speed_limit_is_ridden_closely():
     certifier = Certifier(DoubleIntegrator(2), [SpeedLimit(2)], box(10, 2), 0.01, lookahead=True)
     speeds = np.hypot(*loop(certifier, np.zeros(4), lambda x: [10, 4], 100)[0][:, 2:].T)
     assert 1.8 < speeds[-1] <= speeds.max() < 2
-
-
-def bearing(x):
-    return np.arctan2(-x[1], 12 - x[0]) - x[2]
-
-
-WHEELED = {
-    "unicycle": (
-        ControlAffine(
-            lambda x: [0] * 3, lambda x: [[sympy.cos(x[2]), 0], [sympy.sin(x[2]), 0], [0, 1]], 3
-        ),
-        [],
-        lambda x: [1, bearing(x)],
-    ),
-    "car": (
-        ControlAffine(
-            lambda x: [x[3] * sympy.cos(x[2]), x[3] * sympy.sin(x[2]), 2 * x[3] * x[4], 0, 0],
-            lambda x: [[0, 0], [0, 0], [0, 0], [2, 0], [0, 1]],
-            5,
-        ),
-        [Fence([-0.6], [0.6], axes=[4])],
-        lambda x: [2 - x[3], 3 * (np.clip(bearing(x), -0.4, 0.4) - x[4])],
-    ),
-}
-
-
-@pytest.mark.parametrize("offset", [0.0, 0.4])
-@pytest.mark.parametrize("name", WHEELED)
-def test_a_wheeled_robot_that_heads_for_its_goal_gets_round_a_pillar(name, offset):
-    system, limits, steer = WHEELED[name]
-    certifier = Certifier(system, [Cylinder([5, offset], 1), *limits], box(1, 2), 0.04)
-
-    def step(x, u):
-        return x + 0.04 * system.rate(x + 0.02 * system.rate(x, u), u)
-
-    states, _ = loop(certifier, np.zeros(system.n_states), steer, 270, step)
-    assert states[:, 0].max() > 7
-    assert np.hypot(states[:, 0] - 5, states[:, 1] - offset).min() > 1
 
 
 @pytest.mark.parametrize("noise", [None, 0.0, 0.01])

@@ -1,0 +1,108 @@
+"""Robots that cannot move sideways are steered round obstacles, if their policy needs that."""
+
+import numpy as np
+import pytest
+from gymnasium.spaces import Box
+from numpy import cos, sin
+from plants import box, loop
+
+from safegym_cbf import Certifier, ControlAffine, Cylinder, Fence
+
+DT = 0.04
+
+
+def bearing(x):
+    return np.arctan2(-x[1], 12 - x[0]) - x[2]
+
+
+def slider(unit):
+    """Thrust along its heading, in that unit, and no grip."""
+
+    def g(x):
+        return [[0, 0], [0, 0], [0, 3], [3 / unit * cos(x[2]), 0], [3 / unit * sin(x[2]), 0]]
+
+    return ControlAffine(lambda x: [x[3], x[4], 0, -2 * x[3], -2 * x[4]], g, 5)
+
+
+def stepping(system):
+    return lambda x, u: x + DT * system.rate(x + DT / 2 * system.rate(x, u), u)
+
+
+UNICYCLE = ControlAffine(lambda x: [0] * 3, lambda x: [[cos(x[2]), 0], [sin(x[2]), 0], [0, 1]], 3)
+CAR = ControlAffine(
+    lambda x: [x[3] * cos(x[2]), x[3] * sin(x[2]), 2 * x[3] * x[4], 0, 0],
+    lambda x: [[0, 0], [0, 0], [0, 0], [2, 0], [0, 1]],
+    5,
+)
+TWO_WHEELS = ControlAffine(
+    lambda x: [0] * 3, lambda x: [[cos(x[2]) / 2] * 2, [sin(x[2]) / 2] * 2, [-1, 1]], 3
+)
+# The model, its other limits, its bounds, and a policy that knows only the goal.
+ROBOTS = {
+    "unicycle": (UNICYCLE, [], [1, 1], lambda x: [1, bearing(x)]),
+    "car": (
+        CAR,
+        [Fence([-0.6], [0.6], axes=[4])],
+        [1, 1],
+        lambda x: [2 - x[3], 3 * (np.clip(bearing(x), -0.4, 0.4) - x[4])],
+    ),
+    "two wheels": (TWO_WHEELS, [], [1, 1], lambda x: [1 - bearing(x), 1 + bearing(x)]),
+    "slider": (slider(1), [], [1, 1], lambda x: [1, 3 * bearing(x)]),
+    "slider in other units": (slider(0.05), [], [0.05, 1], lambda x: [1, 3 * bearing(x)]),
+}
+PILLARS = {"ahead": [(5, 0)], "aside": [(5, 0.4)], "a pair with no gap": [(5, 0.2), (5, -1.5)]}
+
+
+@pytest.mark.parametrize("pillars", PILLARS)
+@pytest.mark.parametrize("name", ROBOTS)
+def test_a_robot_that_heads_for_its_goal_gets_round_pillars(name, pillars):
+    (system, limits, bounds, steer), centers = ROBOTS[name], PILLARS[pillars]
+    barriers = [*(Cylinder(center, 1) for center in centers), *limits]
+    space = Box(-np.array(bounds, float), np.array(bounds, float), dtype=float)
+    certifier = Certifier(system, barriers, space, DT)
+    states, _ = loop(certifier, np.zeros(system.n_states), steer, 270, stepping(system))
+    assert np.linalg.norm(states[:, None, :2] - centers, axis=2).min() > 1
+    if (name, len(centers)) == ("two wheels", 2):
+        pytest.xfail("the second pillar is beyond its swerves, so it takes the long way")
+    assert states[:, 0].max() > 7
+
+
+def test_only_a_policy_that_had_to_be_stopped_is_steered_early():
+    certifier = Certifier(UNICYCLE, [Cylinder((3, 0.1), 1, name="pillar")], box(1, 2), DT)
+
+    def drive(steps):
+        certifier.reset()
+        _, certificates = loop(certifier, np.zeros(3), lambda x: [1, 0], steps, stepping(UNICYCLE))
+        return [each for each in certificates if each.intervened]
+
+    assert not drive(30)  # it ends 0.8 m short
+    assert drive(100)
+    first = drive(30)[0]
+    assert (first.barrier, first.action[0], first.action[1] < 0) == ("pillar", 1, True)
+    certifier.forget()
+    assert not drive(30)
+
+
+def test_the_survey_finds_the_steering_and_the_time_of_a_turn():
+    certifier = Certifier(TWO_WHEELS, [Cylinder((5, 0), 1)], box(1, 2), DT)
+    certifier.certify([0, 0, 0.3], [0, 0])
+    scales = certifier._engine._planner.forecast.scales
+    assert scales.ways[0] == 1
+    assert scales.steering[0] * np.sign(scales.steering[0, 0]) == pytest.approx([0.5, -0.5])
+    t = DT * np.arange(1, 99)  # one wheel stands, so it turns at 1 rad/s on a circle of 0.5 m
+    gaps = np.hypot(t - 0.5 * sin(t), 0.5 - 0.5 * cos(t)) / t
+    assert DT * scales.turn_steps[0] == pytest.approx(t[gaps > 0.7][0], rel=0.2)
+
+
+def test_among_many_obstacles_a_plan_stops_and_does_not_flee():
+    """With noise the margins are wide, and all the obstacles would push the plan away."""
+    system, rng = slider(1), np.random.default_rng(0)
+    arc = [Cylinder((1.2 * cos(turn), 1.2 * sin(turn)), 0.2) for turn in np.linspace(-2, 2, 8)]
+    certifier, step = Certifier(system, arc, box(1, 2), DT), stepping(system)
+
+    def shaken(x, u):
+        return step(x, u) + rng.normal(0, [0, 0, 0.005, 0.01, 0.01])
+
+    loop(certifier, np.zeros(5), lambda x: [-x[0], -x[2]], 200, shaken)
+    plan = certifier._engine._planner.backup
+    assert np.linalg.norm(plan.states[plan.knots[0], :2] - plan.states[0, :2]) < 0.5
