@@ -3,6 +3,8 @@ NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+# For its example. Its own pins would replace Gymnasium and MuJoCo.
+SAFETY_GYMNASIUM := safety-gymnasium==1.0.0
 
 # The first filter that is built compiles its kernels; doing that here keeps it out of the runs.
 COMPILE = $(BIN)/python -c "import gymnasium, safegym_cbf; \
@@ -60,6 +62,7 @@ $(VENV)/.core: pyproject.toml constraints.txt | $(BIN)/python
 
 $(VENV)/.test: $(VENV)/.core
 	$(INSTALL) --editable ".[rl,sim,crazyflie,mujoco,dev]"
+	$(INSTALL) --no-deps $(SAFETY_GYMNASIUM)
 	touch $@
 
 # Pins what is in the environment now; run it with every extra installed.

@@ -1,5 +1,6 @@
 """The examples and the docs' snippets run, and the docs' links lead somewhere."""
 
+import importlib.util
 import re
 import runpy
 import shlex
@@ -38,6 +39,8 @@ def test_snippets_run(page, tmp_path, monkeypatch):
     "example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name
 )
 def test_examples_run_and_their_own_checks_hold(example, capsys, monkeypatch):
+    if example.name == "safety_gym.py" and not importlib.util.find_spec("safety_gymnasium"):
+        pytest.skip("Safety-Gymnasium is installed by `make test` alone")
     monkeypatch.setattr("sys.argv", [example.name, "1"])  # episodes, for those that ask
     runpy.run_path(str(example), run_name="__main__")
     assert " m" in capsys.readouterr().out
