@@ -24,15 +24,14 @@ class OwnVecEnv(DummyVecEnv):
     ) -> None:
         with ExitStack() as on_failure:
             envs = [on_failure.enter_context(own.make(**arguments)) for _ in range(count)]
-            certifiers = [filter_in(env).certifier for env in envs if own.is_filtered]
-            self.certifier = certifiers[0] if certifiers else None
+            self.filters = [filter_in(env) for env in envs if own.is_filtered]
             self.bounds = _finite_bounds(envs[0].action_space, own)
             if len({id(env.unwrapped) for env in envs}) < count:
                 raise InvalidInputError(f"{own.name} must make a new environment at each call.")
             if saved and saved.filter:
                 with saved.filter_file() as learned:
-                    for certifier in certifiers:
-                        certifier.load(learned)
+                    for guard in self.filters:
+                        guard.certifier.load(learned)
             on_failure.pop_all()
         unit, scale = gym.spaces.Box(-1, 1, self.bounds.shape), partial(from_unit, self.bounds)
         super().__init__([partial(gym.wrappers.TransformAction, env, scale, unit) for env in envs])

@@ -27,6 +27,9 @@ from safegym_cbf.wrappers.own import OwnEnv
 from safegym_cbf.wrappers.vector_safety_filter import VectorSafetyFilter
 
 _SAVE_PERIOD = 10.0  # s
+# Shares of a run between which the toll rises. Charged from the start, it keeps a policy away from
+# the obstacles, and so from its task.
+_TOLL_RISES = 0.5, 0.75
 
 
 @contextmanager
@@ -77,6 +80,7 @@ class Session(SafetyCallback):
         """Train until the model has taken `steps` in all. Ctrl-C saves before it is passed on."""
         done, hold = self._saved.manifest["steps"] if self._saved else 0, self._settings["hold"]
         algorithm, count, options = recipe_for(self._settings["algo"], None if self._own else hold)
+        self._steps = steps
         self._envs: HeldVecEnv | OwnVecEnv
         if self._own:
             self._envs = OwnVecEnv(self._own, self._settings["env_settings"], count, self._saved)
@@ -113,13 +117,18 @@ class Session(SafetyCallback):
                 self.totals[name] for name in ("steps", "violations", "intervened", "infeasible")
             ]
             self._curve.append([self.num_timesteps, sum(returns) / len(returns), *counts])
+        if toll := self._settings.get("toll"):
+            due = np.interp(self.num_timesteps / self._steps, _TOLL_RISES, [0, toll])
+            for guard in self._envs.filters:
+                guard.set_toll(float(due))
         if time.monotonic() - self._saved_at > _SAVE_PERIOD:
             self._save()
         self._notify(self.num_timesteps)
         return True
 
     def _save(self) -> None:
-        learned, certifier = b"", self._envs.certifier
+        learned, filters = b"", self._envs.filters
+        certifier = filters[0].certifier if filters else None
         if certifier and isinstance(certifier.method.learner, KNODE | None):  # others have no file
             with tempfile.TemporaryDirectory() as folder:
                 certifier.save(Path(folder) / "filter")

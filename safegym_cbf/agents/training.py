@@ -41,6 +41,7 @@ def train(
     env_settings: dict[str, Any] | None = None,
     output: PathLike | None = None,
     progress: bool = True,
+    toll: float = 0.0,
 ) -> TrainingResult:
     """Train behind the filter. If `output` holds a checkpoint, resume from it.
 
@@ -56,6 +57,8 @@ def train(
         policy_rate: decisions a second; it must divide 100. The filter certifies every step.
         env_settings: arguments of the environment, or of your function, that JSON can hold.
         output: the run's folder. Default: one in runs/, named after the run.
+        toll: as in `SafetyFilter`, for a policy that is to run with no filter. It is zero for the
+            first half of `steps`, and rises to this over the next quarter.
     """
     if (own := own_env(env, is_filtered=method is not None)) is None:
         require_simulation(str(env))
@@ -82,6 +85,10 @@ def train(
         "method": method,
     }
     settings |= {"penalty": penalty, "hold": round(hold), "env_settings": env_settings or {}}
+    if checks.positive("toll", toll, or_zero=True):
+        if method is None:
+            raise InvalidInputError("A toll is charged by the filter; with none, leave it out.")
+        settings["toll"] = float(toll)
     try:
         settings = json.loads(json.dumps(settings))
     except TypeError as error:

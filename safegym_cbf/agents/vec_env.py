@@ -21,7 +21,7 @@ class HeldVecEnv(VecEnv):
 
     def __init__(self, env: VectorEnv, hold: int) -> None:
         self.env, self._hold = env, hold
-        self.certifier = getattr(env, "certifier", None)
+        self.filters: list[Any] = [env] if hasattr(env, "certifier") else []
         bounds: Any = env.single_action_space
         self.bounds = bounds
         super().__init__(env.num_envs, env.single_observation_space, Box(-1, 1, bounds.shape))

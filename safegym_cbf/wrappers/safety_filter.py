@@ -38,6 +38,8 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
         penalty: subtracts penalty · ‖(action − wish) / half the action range‖² from the reward.
         keep_learned: keep what was learned across `reset(seed=...)`, which otherwise starts
             afresh so that a seed determines the run.
+        toll: subtracts about this much from the reward of each corrected step, so that the policy
+            learns to do without the filter. See `set_toll`.
         **options: the other arguments of `Certifier`, such as `scene`, `gains` and `model`.
             `action_space` narrows the bounds within which the filter acts.
 
@@ -59,6 +61,7 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
         method: str | Method = "robust",
         penalty: float = 0.0,
         keep_learned: bool = False,
+        toll: float = 0.0,
         **options: Any,
     ) -> None:
         if not isinstance(env, gym.Env):
@@ -68,11 +71,16 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
             )
         gym.Wrapper.__init__(self, env)
         options |= {"system": system, "barriers": barriers, "dt": dt, "method": method}
-        self._wiring = Wiring(inspect_env(env), 1, state, penalty, options)
+        self._wiring = Wiring(inspect_env(env), 1, state, penalty, toll, options)
         if options.get("model") is not None:  # a spec's JSON has no paths
             options["model"] = os.fspath(options["model"])
         gym.utils.RecordConstructorArgs.__init__(
-            self, state=self._wiring.state, penalty=penalty, keep_learned=keep_learned, **options
+            self,
+            state=self._wiring.state,
+            penalty=penalty,
+            keep_learned=keep_learned,
+            toll=toll,
+            **options,
         )
         self._keeps_learned = keep_learned
         self._state: np.ndarray | None = None
@@ -92,6 +100,10 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def filter_time(self) -> float:
         """The time of that state [s]."""
         return self._time
+
+    def set_toll(self, toll: float) -> None:
+        """Change `toll`. It is best raised once the policy has learned its task."""
+        self._wiring.charges.set_toll(toll)
 
     def reset(
         self, *, seed: int | None = None, options: dict | None = None
@@ -159,8 +171,8 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
         else:
             certifier.reset()
         self._arrive(end, observation, info)
-        if wiring.penalty and (terminated or truncated or not was_reset):
-            reward = float(reward) - float(wiring.cost_of(certificate, wish))
+        if wiring.charges.are_due and (terminated or truncated or not was_reset):
+            reward = float(reward) - float(wiring.charges.of(certificate.action, wish))
         info = info | {"safety": report(certificate, wish, certifier.labels)}
         return observation, reward, *others, terminated, truncated, info
 

@@ -40,6 +40,7 @@ class VectorSafetyFilter(VectorWrapper):
         method: str | Method = "robust",
         penalty: float = 0.0,
         keep_learned: bool = False,
+        toll: float = 0.0,
         **options: Any,
     ) -> None:
         if not isinstance(env, VectorEnv):
@@ -51,7 +52,7 @@ class VectorSafetyFilter(VectorWrapper):
         mode = getattr(env.unwrapped, "autoreset_mode", env.metadata.get("autoreset_mode"))
         self._mode = AutoresetMode(mode or AutoresetMode.NEXT_STEP)
         options |= {"system": system, "barriers": barriers, "dt": dt, "method": method}
-        self._wiring = Wiring(inspect_vector(env), self.num_envs, state, penalty, options)
+        self._wiring = Wiring(inspect_vector(env), self.num_envs, state, penalty, toll, options)
         self._keeps_learned = keep_learned
         self._true_states = TrueStates(env) if self._wiring.reads_simulator else None
         self._states: np.ndarray | None = None
@@ -62,6 +63,10 @@ class VectorSafetyFilter(VectorWrapper):
     def certifier(self) -> Certifier:
         """The certifier inside, for `save` and `set_parameters`."""
         return self._wiring.certifier
+
+    def set_toll(self, toll: float) -> None:
+        """Change `toll`. It is best raised once the policy has learned its task."""
+        self._wiring.charges.set_toll(toll)
 
     def reset(self, *, seed: Any = None, options: dict | None = None) -> tuple[Any, dict[str, Any]]:
         """Reset all, or those in `options["reset_mask"]`. Seeding all starts the filter afresh."""
@@ -147,8 +152,8 @@ class VectorSafetyFilter(VectorWrapper):
             if wiring.has_clock
             else np.where(restarted, 0.0, self._times + certifier.dt)
         )
-        if wiring.penalty:
-            rewards = rewards - moved * wiring.cost_of(certificate, wishes)
+        if wiring.charges.are_due:
+            rewards = rewards - moved * wiring.charges.of(certificate.action, wishes)
         safety = report(certificate, wishes, certifier.labels)
         safety |= {f"_{key}": moved for key in safety}
         return (

@@ -15,9 +15,9 @@ from safegym_cbf.model.simulator import Simulator
 from safegym_cbf.portable import Reader
 from safegym_cbf.safety import inputs
 from safegym_cbf.safety.calibration import first_gain_of
-from safegym_cbf.safety.certificate import Certificate
 from safegym_cbf.safety.certifier import Certifier
 from safegym_cbf.safety.method import Method, resolve_method, suggested_settings
+from safegym_cbf.wrappers.charges import Charges
 from safegym_cbf.wrappers.inspection import Plant, refuse_wrappers
 from safegym_cbf.wrappers.members import common_barriers
 
@@ -82,13 +82,15 @@ class Wiring:
         plants: int,
         state: Callable[..., Any] | None,
         penalty: float,
+        toll: float,
         options: dict[str, Any],
     ) -> None:
         defaults = plant.defaults[0]
         self.state = None if state is None else Reader("state", state)
         self.reads_info, self.has_clock = bool(defaults) and state is None, bool(defaults)
-        self.penalty = checks.positive("penalty", penalty, or_zero=True)
         inputs.check_continuous(plant.action_space)
+        bounds = np.array([plant.action_space.low, plant.action_space.high])
+        self.charges = Charges(penalty, toll, bounds.reshape(2, -1))
         given = {name: value for name, value in options.items() if value is not None}
         if plant.robot is not None and "system" not in given | defaults:
             from safegym_cbf.mujoco import MujocoModel  # the environment has loaded MuJoCo
@@ -120,9 +122,6 @@ class Wiring:
             self.certifier.forget(plants)
         for member, own in enumerate(plant.defaults if common else ()):
             self.certifier.set_barriers(member, own["barriers"])
-        low, high = inputs.action_bounds(plant.action_space, self.certifier.system).astype(float)
-        self._bounds = low, high
-        self._half_range = np.where(np.isfinite(high - low) & (high > low), (high - low) / 2, 1.0)
 
     def _scene_readers(self, given: dict[str, Any]) -> list[Reader]:
         self._has_one_scene = isinstance(given.get("scene"), Scene)
@@ -144,8 +143,3 @@ class Wiring:
         if x.shape == (self.certifier.system.n_states,) and np.isfinite(x).all():
             tables = [reader.read(observation, info) for reader in self._readers]
             self.certifier.set_scene(x, tables[0] if self._has_one_scene else tables, plant)
-
-    def cost_of(self, certificate: Certificate, wish: np.ndarray) -> Any:
-        """penalty · ‖(action − wish) / half the range‖², the wish being clipped to the bounds."""
-        change = (certificate.action - np.clip(wish, *self._bounds)) / self._half_range
-        return self.penalty * (change * change).sum(axis=-1)

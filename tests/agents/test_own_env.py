@@ -72,15 +72,24 @@ def test_without_a_cost_of_its_own_a_broken_barrier_counts(tmp_path):
 
 def test_training_resumes_with_what_the_filter_learned_and_its_policy_runs(tmp_path):
     settings = {"output": tmp_path, "progress": False, "env_settings": {"start": 0.5}}
-    first = train(rail, steps=1024, **settings)
+    first = train(rail, "sac", steps=200, **settings)
     saved = Checkpoint.load(first.checkpoint)
-    assert (first.steps, first.unsafe_steps, saved.manifest["totals"]["steps"]) == (1024, 0, 5120)
+    assert (first.steps, first.unsafe_steps, saved.manifest["totals"]["steps"]) == (200, 0, 1000)
     assert saved.filter
-    assert train(rail, steps=2048, **settings).steps == 2048
+    assert train(rail, "sac", steps=480, **settings).steps == 480
     assert len(first.curve.read_text().splitlines()) > len(saved.manifest["curve"]) + 1
     assert run(rail, tmp_path, output=tmp_path).unsafe_steps == 0
     with pytest.raises(InvalidInputError, match="is from a run with"):
-        train(lambda start: rail(), steps=4096, **settings)
+        train(lambda start: rail(), "sac", steps=4096, **settings)
+
+
+def test_a_toll_rises_over_the_third_quarter_of_a_run(tmp_path, monkeypatch):
+    tolls = []
+    monkeypatch.setattr(SafetyFilter, "set_toll", lambda _, toll: tolls.append(toll))
+    train(rail, "sac", steps=32, toll=2.0, output=tmp_path, progress=False)
+    assert tolls[::4] == [0, 0, 0, 0, 1, 2, 2, 2]  # of four environments
+    with pytest.raises(InvalidInputError, match=r"is from a run with.*toll"):
+        train(rail, "sac", steps=64, output=tmp_path, progress=False)
 
 
 def test_a_baseline_trains_with_no_filter_and_counts_its_own_cost(tmp_path):
@@ -92,8 +101,8 @@ def test_a_baseline_trains_with_no_filter_and_counts_its_own_cost(tmp_path):
     def bare():
         return gym.wrappers.TimeLimit(Costly(0.0), 20)
 
-    result = train(bare, "sac", steps=100, method=None, output=tmp_path, progress=False)
-    assert (result.steps, result.unsafe_steps) == (100, 100)
+    result = train(bare, steps=100, method=None, output=tmp_path, progress=False)
+    assert (result.steps, result.unsafe_steps) == (4096, 4096)  # one whole rollout
     assert not Checkpoint.load(result.checkpoint).filter
 
 
@@ -113,6 +122,7 @@ def test_the_command_takes_a_file(tmp_path, monkeypatch, capsys):
         (REACHER + "r", {}, "defines no 'maker'"),
         (lambda: Rail(0), {}, "with a SafetyFilter in it"),
         (rail, {"method": None}, "with no filter"),
+        (rail, {"method": None, "toll": 1.0}, "charged by the filter"),
         (Rail(0), {}, "Give a function"),
         (rail, {"penalty": 1.0}, "builds its own filter"),
     ],

@@ -54,14 +54,14 @@ def test_the_native_batch_equals_gymnasiums(name, mode):
 )
 def test_a_vector_of_one_agrees_with_the_single_wrapper(kind, name, mode):
     results = play(
-        VectorSafetyFilter(make(name, 1, mode, kind, **SETTINGS), penalty=1.0), mode, 400
+        VectorSafetyFilter(make(name, 1, mode, kind, **SETTINGS), penalty=1.0, toll=0.3), mode, 400
     )
     moved = [
         (result[1][0], result[4]["safety"]["action"][0])
         for result in results
         if result[4]["_safety"][0]
     ]
-    single = SafetyFilter(gym.make(name, **SETTINGS), penalty=1.0)
+    single = SafetyFilter(gym.make(name, **SETTINGS), penalty=1.0, toll=0.3)
     single.reset(seed=5)
     for reward, action in moved:
         _, expected, _, truncated, info = single.step([-7.0] * 3)

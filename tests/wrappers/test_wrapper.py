@@ -10,7 +10,14 @@ from gymnasium import wrappers
 from gymnasium.envs.registration import EnvSpec
 from plants import TIME_VARYING, drive
 
-from safegym_cbf import Barrier, ControlAffine, HoldAction, PIDTracker, SafetyFilter
+from safegym_cbf import (
+    Barrier,
+    ControlAffine,
+    HoldAction,
+    InvalidInputError,
+    PIDTracker,
+    SafetyFilter,
+)
 
 RAM = np.array([-15.0, 0, 0])
 
@@ -158,6 +165,24 @@ def test_the_penalty():
         results.append(env.step(RAM))
     change = (results[0][-1]["safety"]["action"] - RAM) / 15
     assert results[0][1] - results[1][1] == pytest.approx(2 * change @ change)
+
+
+def test_the_toll_is_nearly_flat_and_can_be_raised_later():
+    def step(wish, toll, later=None):
+        env = SafetyFilter(gym.make(TIME_VARYING), toll=toll)
+        env.reset(seed=0)
+        if later is not None:
+            env.set_toll(later)
+        _, reward, *_, info = env.step(wish)
+        return reward, info["safety"]["action"]
+
+    free, action = step(RAM, 0)
+    nudged = action + 1.5 * (RAM - action) / np.linalg.norm(RAM - action)  # a tenth of 15
+    assert free - step(RAM, 0, later=0.5)[0] == pytest.approx(0.5, rel=0.01)
+    assert free - step(nudged, 0.5)[0] == pytest.approx(0.5 * (1 - 1 / np.e), rel=1e-3)
+    assert step(action - (nudged - action), 0.5)[0] == pytest.approx(free, abs=1e-3)
+    with pytest.raises(InvalidInputError, match="toll"):
+        step(RAM, 0, later=-1)
 
 
 def test_a_held_action_is_certified_at_every_step():
