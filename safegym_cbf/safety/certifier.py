@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -15,40 +14,19 @@ from safegym_cbf.files import PathLike
 from safegym_cbf.learning.knode import KNODE
 from safegym_cbf.learning.model_file import SavedModel, load_model, save_model
 from safegym_cbf.model.barriers import Barrier, Gains
-from safegym_cbf.model.constraints import ConstraintSet
-from safegym_cbf.model.degree import Step
 from safegym_cbf.model.periods import Unwrapper
 from safegym_cbf.model.scene import Scene, checked_scenes
-from safegym_cbf.model.simulated_constraints import SimulatedConstraints
-from safegym_cbf.model.simulator import Simulator, System
+from safegym_cbf.model.simulator import System
 from safegym_cbf.safety import inputs
 from safegym_cbf.safety.certificate import INFEASIBLE, STATUS, Certificate, Constraints
 from safegym_cbf.safety.certify_step import BAD_INPUT
-from safegym_cbf.safety.engine import Engine
+from safegym_cbf.safety.construction import constraints_for, engine_for
 from safegym_cbf.safety.lookahead.settings import Lookahead, is_in_use
-from safegym_cbf.safety.memory import Memory
 from safegym_cbf.safety.method import Method, resolve_method, with_lookahead
 from safegym_cbf.safety.plausibility import Plausibility
 
 _FLOAT = np.dtype(np.float64)
 _NO_TIME = np.zeros(1)
-
-
-def _engine_for(
-    constraints: ConstraintSet, method: Method, bounds: np.ndarray, dt: float, loaded: SavedModel,
-    looks_ahead: bool, solver: str | None,
-) -> Engine:  # fmt: skip
-    useful = constraints.system.bounds if isinstance(constraints, SimulatedConstraints) else bounds
-    memory = Memory(constraints, method, useful, dt, loaded, looks_ahead)
-    if not looks_ahead:
-        return Engine(constraints, memory, replace(method, lookahead=None) != Method(), solver)
-    # Imported late, so that those who do not look ahead never load them.
-    from safegym_cbf.safety.lookahead.engine import LookaheadEngine
-    from safegym_cbf.safety.lookahead.simulator_engine import SimulatorEngine
-
-    if isinstance(constraints, SimulatedConstraints):
-        return SimulatorEngine(constraints, memory, bounds)
-    return LookaheadEngine(constraints, memory, True, None)
 
 
 class Certifier:
@@ -112,15 +90,9 @@ class Certifier:
         self.method = with_lookahead(parts, method, lookahead)
         bounds, self.scenes = inputs.action_bounds(action_space, system), checked_scenes(scene)
         self._has_list_of_scenes = isinstance(scene, Sequence)
-        step = Step(self.dt, inputs.strengths(bounds))
-        self._constraints: ConstraintSet
-        if isinstance(system, Simulator):
-            inputs.check_learner(self.method.learner, system)
-            self._constraints = SimulatedConstraints(
-                system, barriers, gains, step, self.scenes, bounds
-            )
-        else:
-            self._constraints = ConstraintSet(system, barriers, gains, step, self.scenes)
+        self._constraints = constraints_for(
+            system, barriers, self.scenes, gains, self.method, bounds, self.dt
+        )
         #: whether actions are certified by a plan, and not by one-step constraints
         self.looks_ahead = is_in_use(self.method.lookahead, self._constraints)
         self.system, self.barriers = system, self._constraints.barriers
@@ -133,7 +105,7 @@ class Certifier:
                 "frozen=True with no model would learn nothing: pass model=PATH."
             )
         loaded = SavedModel(()) if model is None else self._read_model(model)
-        self._engine = _engine_for(
+        self._engine = engine_for(
             self._constraints, self.method, bounds, self.dt, loaded, self.looks_ahead, solver
         )
         self._memory = self._engine.memory

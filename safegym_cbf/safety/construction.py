@@ -1,0 +1,48 @@
+"""Choosing a certifier's constraints and its engine, by the kind of model and the method."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from safegym_cbf.learning.model_file import SavedModel
+from safegym_cbf.model.barriers import Barrier, Gains
+from safegym_cbf.model.constraints import ConstraintSet
+from safegym_cbf.model.degree import Step
+from safegym_cbf.model.scene import Scene
+from safegym_cbf.model.simulated_constraints import SimulatedConstraints
+from safegym_cbf.model.simulator import Simulator, System
+from safegym_cbf.safety import inputs
+from safegym_cbf.safety.engine import Engine
+from safegym_cbf.safety.memory import Memory
+from safegym_cbf.safety.method import Method
+
+
+def constraints_for(
+    system: System, barriers: Sequence[Barrier], scenes: Sequence[Scene], gains: Gains,
+    method: Method, bounds: np.ndarray, dt: float,
+) -> ConstraintSet:  # fmt: skip
+    """Derived from the equations, or else evaluated on the simulator."""
+    step = Step(dt, inputs.strengths(bounds))
+    if not isinstance(system, Simulator):
+        return ConstraintSet(system, barriers, gains, step, scenes)
+    inputs.check_learner(method.learner, system)
+    return SimulatedConstraints(system, barriers, gains, step, scenes, bounds)
+
+
+def engine_for(
+    constraints: ConstraintSet, method: Method, bounds: np.ndarray, dt: float, loaded: SavedModel,
+    looks_ahead: bool, solver: str | None,
+) -> Engine:  # fmt: skip
+    """The engine that certifies these constraints, with a fresh memory."""
+    useful = constraints.system.bounds if isinstance(constraints, SimulatedConstraints) else bounds
+    memory = Memory(constraints, method, useful, dt, loaded, looks_ahead)
+    if not looks_ahead:
+        return Engine(constraints, memory, replace(method, lookahead=None) != Method(), solver)
+    # Imported late, so that those who do not look ahead never load them.
+    from safegym_cbf.safety.lookahead.engine import LookaheadEngine
+    from safegym_cbf.safety.lookahead.simulator_engine import SimulatorEngine
+
+    if isinstance(constraints, SimulatedConstraints):
+        return SimulatorEngine(constraints, memory, bounds)
+    return LookaheadEngine(constraints, memory, True, None)
