@@ -12,16 +12,11 @@ from safegym_cbf.evaluation.report_plot import PANEL_HEIGHT, count_panels, draw_
 from safegym_cbf.files import PathLike
 from safegym_cbf.logs.header import Columns
 from safegym_cbf.logs.reader import Log, read_log
-from safegym_cbf.logs.report import read_report
+from safegym_cbf.logs.report import read_report, running_time
 
 _EXTRA = ("h", "d3", "d4", "dhat3", "dhat4")
 _MOST_POINTS = 50_000
 _FLIGHT_HEIGHT = 4.8  # inches
-
-
-def _timeline(log: Log) -> np.ndarray:
-    """Time that runs on through resets."""
-    return np.r_[0, np.cumsum(np.nan_to_num(np.diff(log.t)).clip(min=0))]
 
 
 def _curve(axes: Axes, log: Log, across: np.ndarray, up: np.ndarray, **style: Any) -> None:
@@ -76,7 +71,7 @@ def _draw_flights(figure: Any, paths: Mapping[str, PathLike], columns: Columns |
         _curve(
             panels["h"],
             log,
-            _timeline(log),
+            running_time(log.t),
             log.extra["h"] if has_h else log.state[:, 2],
             color=color,
         )
@@ -89,7 +84,7 @@ def _draw_flights(figure: Any, paths: Mapping[str, PathLike], columns: Columns |
 
 
 def _draw_residual(axes: Axes, label: str, log: Log) -> None:
-    t, has_estimate = _timeline(log), np.isfinite(log.extra.get("dhat3", np.nan)).any()
+    t, has_estimate = running_time(log.t), np.isfinite(log.extra.get("dhat3", np.nan)).any()
     for row, axis, color in ((3, "x", figures.COLORS[2]), (4, "y", figures.COLORS[3])):
         if np.isfinite(true := log.extra.get(f"d{row}", np.nan)).any():
             _curve(

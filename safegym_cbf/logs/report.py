@@ -26,6 +26,11 @@ class Report(NamedTuple):
     t: np.ndarray  # running on through resets [s]
 
 
+def running_time(t: np.ndarray) -> np.ndarray:
+    """Time that runs on through resets."""
+    return np.r_[0, np.nan_to_num(np.diff(t)).clip(min=0).cumsum()]
+
+
 def read_report(path: PathLike) -> Report | None:
     """None for a log that has no such columns."""
     with dialect.open_text(Path(path)) as file:
@@ -51,6 +56,6 @@ def read_report(path: PathLike) -> Report | None:
     if not len(table := np.array(values).reshape(-1, len(places) + 1)) or not labels:
         return None
     t, actions, wishes, clearances, blockers = np.hsplit(table, [1, 1 + m, 1 + 2 * m, -1])
-    elapsed = np.r_[0, np.nan_to_num(np.diff(t[:, 0])).clip(min=0).cumsum()]
+    elapsed = running_time(t[:, 0])
     corrections = np.linalg.norm(actions - wishes, axis=1)
     return Report("d0" in names, labels, clearances, corrections, blockers[:, 0], elapsed)

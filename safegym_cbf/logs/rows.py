@@ -79,7 +79,9 @@ class Rows:
             residual = getattr(self._plant, "true_residual", None)
             info = info | {"d": [""] * 6 if residual is None else _rounded(residual)}
         else:
-            state = np.resize(self._filter.filter_state, self._n)
+            state = self._filter.filter_state
+            if np.shape(state) != (self._n,):  # the filter refuses it at the next step
+                state = np.full(self._n, "")
             info = {"t": self._filter.filter_time, "state": state, "h": min(clearances), "d": []}
         self._pending = info | {"clearances": clearances}
 
