@@ -32,7 +32,7 @@ _WARY_TURNS = 100  # for which a policy is helped after it was stopped
 _GHOST_CROSSINGS = 2.0  # long enough to get through any obstacle
 _PAST = 1.5  # of the time to an obstacle's middle: a swerve is past it by then
 _LENGTHS = 6  # of swerves to each side; more of them are short
-_BERTH = 6.0  # of the states' errors; a nearer pass would be braked for
+_BERTH = 4.0  # of the states' errors; a nearer pass would be braked for, by the margin and the tube
 _FICKLENESS = 0.3  # for a change of side: the ghost turns with the plant, and would undo each start
 _HIT_PENALTY = 1.7  # so that a hit halfway is worse than a turn of 45°
 

@@ -1,0 +1,77 @@
+"""Train SAC on Reacher with and without the filter, and count violations and goals.
+
+    python benchmarks/reacher_training.py [FOLDER]
+
+Finished runs in FOLDER (default: runs/reacher) are reused. The exit status is 1 if there was a
+violation behind the filter.
+"""
+
+import itertools
+import sys
+import warnings
+from pathlib import Path
+
+import gymnasium as gym
+import joblib
+import mujoco
+import numpy as np
+
+from safegym_cbf import SafetyFilter, SafetyWarning
+from safegym_cbf.agents import load_policy, train
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from mujoco_tasks import DISC, DISC_RADIUS, TASKS
+
+STEPS, SEEDS, TEST_SEEDS = 60_000, range(3), range(1000, 1200)
+TOUCHING = 0.019  # m: the radii of the fingertip and the target
+
+
+class Judged(gym.Wrapper):
+    """Measures the limits and the goal on the simulator, without the library."""
+
+    def __init__(self):
+        super().__init__(TASKS["Reacher"].make())
+        self.posed = mujoco.MjData(self.unwrapped.model)
+
+    def step(self, action):
+        *outcome, info = self.env.step(action)
+        model, data, posed = self.unwrapped.model, self.unwrapped.data, self.posed
+        posed.qpos, posed.qvel = data.qpos, data.qvel
+        mujoco.mj_kinematics(model, posed)
+        tip, goal = posed.body("fingertip").xpos[:2], posed.body("target").xpos[:2]
+        return *outcome, info | {
+            "cost": float(TASKS["Reacher"].clearance(model, posed) < 0),
+            "is_allowed": np.linalg.norm(goal - DISC) > DISC_RADIUS,
+            "is_reached": np.linalg.norm(goal - tip) < TOUCHING,
+        }
+
+
+def filtered():
+    return SafetyFilter(Judged(), barriers=TASKS["Reacher"].barriers, keep_learned=True)
+
+
+def train_and_test(folder, is_filtered, seed):
+    """Unsafe steps in training; and in the test, the allowed goals that were reached, and all."""
+    warnings.simplefilter("ignore", SafetyWarning)
+    make, method = (filtered, "robust") if is_filtered else (Judged, None)
+    output = folder / f"{'filtered' if is_filtered else 'unfiltered'}_{seed}"
+    result = train(
+        make, "sac", steps=STEPS, seed=seed, method=method, output=output, progress=False
+    )
+    env, policy, reached = make(), load_policy(output), []
+    for each in TEST_SEEDS:
+        (observation, _), is_over = env.reset(seed=each), False
+        while not is_over:
+            observation, _, _, is_over, info = env.step(policy.predict(observation)[0])
+        reached += [info["is_reached"]] if info["is_allowed"] else []
+    return result.unsafe_steps, sum(reached), len(reached)
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1] if sys.argv[1:] else "runs/reacher")
+    runs = list(itertools.product([True, False], SEEDS))
+    outcomes = joblib.Parallel(-1)(joblib.delayed(train_and_test)(folder, *run) for run in runs)
+    for (is_filtered, seed), (unsafe, reached, allowed) in zip(runs, outcomes, strict=True):
+        label = "filter" if is_filtered else "no filter"
+        print(f"{label}, seed {seed}: {unsafe} unsafe steps; {reached} of {allowed} allowed goals")
+    sys.exit(int(any(unsafe for unsafe, *_ in outcomes[: len(SEEDS)])))
