@@ -22,9 +22,12 @@ def test_a_pole_that_its_policy_balances_inside_a_narrow_ellipsoid_is_left_alone
     inside = Barrier(lambda x: 1 - (x.T * shape * x)[0])
     certifier = Certifier(system, [inside], box(3, 1), dt, lookahead=lookahead)
     flow = expm(dt * np.block([[1.1 * a, 0.9 * b], [np.zeros((1, 5))]]))[:4]
-    _, certificates = loop(
-        certifier, np.full(4, 0.01), lambda x: -gains @ x, 100, lambda x, u: flow @ np.r_[x, u]
-    )
+    certificates = []
+    for start in (0.006, 0.008, 0.01, 0.012):
+        certifier.forget()
+        certificates += loop(
+            certifier, np.full(4, start), lambda x: -gains @ x, 100, lambda x, u: flow @ np.r_[x, u]
+        )[1]
     assert max(each.margin for each in certificates) <= 0.4
     assert {each.status for each in certificates} == {"certified"}
     assert np.mean([each.intervened for each in certificates]) < 0.03

@@ -29,6 +29,7 @@ _TRIES, _BACKTRACK = 5, 0.35  # the line search ends at a sixtieth of Newton's s
 # Newton's step slides along a curved barrier as if it were flat. So while a plan is not verified,
 # its damping changes by this factor for each backtrack beyond the first, within these limits.
 _DAMPING_FACTOR, _LEAST_DAMPING, _MOST_DAMPING = 3.0, 1.0, 1e6
+_NEAR_TOP = 0.01  # of the room, which is only the highest h that was seen
 _NOT_WORTH_TRYING = 1e-4  # a promised fall of the cost that rounding may outweigh
 
 
@@ -74,10 +75,17 @@ def allocate_optimiser(n: int, m: int, rows: int) -> Optimiser:
 
 
 @kernel
-def _add_barriers(opt: Optimiser, barriers: Clearances, plan: Plan, k: int) -> None:
-    """Add the barriers' terms at z̄ₖ to V."""
+def _add_barriers(opt: Optimiser, scales: Scales, barriers: Clearances, plan: Plan, k: int) -> None:
+    """Add the barriers' terms at z̄ₖ to V.
+
+    Gauss-Newton takes h as flat, and would step across the top of a dome, such as an ellipsoid's
+    inside. A quadratic one bends by at least  −∇²h = ∇h ∇hᵀ / 2 (top − h),  so that is added.
+    """
     for row in range(plan.margins.size):
         (first, second), slopes = barrier_slopes(plan, k, row), opt.linear.slopes[k, row]
+        if scales.is_dome[row]:
+            room = scales.room[row]
+            second -= first / (2.0 * max(room - plan.h[k, row], _NEAR_TOP * room))
         for a in barriers.watched:
             if slopes[a] != 0.0 and math.isfinite(first):
                 opt.v_z[a] += first * slopes[a]
@@ -188,7 +196,7 @@ def _sweep_back(opt: Optimiser, forecast: Forecast, barriers: Clearances, plan: 
     elapsed = horizon
     for k in range(plan.knots[0] - 1, -1, -1):
         rest = rest_weight(plan, k, elapsed, horizon) / (plan.steps[k] * forecast.dt) ** 2
-        _add_barriers(opt, barriers, plan, k + 1)
+        _add_barriers(opt, forecast.scales, barriers, plan, k + 1)
         _add_rest(opt, plan, k, size, rest)
         _pull_back_state(opt, opt.linear.by_state[k], size)
         _pull_back_input(opt, forecast.scales, plan, k, size)

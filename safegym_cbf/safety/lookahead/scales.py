@@ -29,6 +29,7 @@ class Scales(NamedTuple):
         Vector  # the share of its cost by which a plan may still fall when it is lengthened (1)
     )
     room: Vector  # the largest h that is known (constraint) [h]
+    is_dome: Indices  # whether h is strictly concave (constraint)
     crossing_steps: Vector  # how long the inputs take to change h by its usual size (constraint)
     quickest_steps: Vector  # the least of those (1) [steps]
     slowest_steps: Vector  # and the most (1) [steps]
@@ -61,6 +62,7 @@ def allocate_scales(n_states: int, n_inputs: int, rows: int) -> Scales:
             for name in ("fineness", "shares_slopes", "longest_knot", "open_steps")
         },
         **{name: np.zeros(1, np.int64) for name in ("ways", "turn_steps")},
+        is_dome=np.zeros(rows, np.int64),
         steering=np.zeros((n_inputs, n_inputs)),
     )
 

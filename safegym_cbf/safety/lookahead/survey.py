@@ -32,6 +32,8 @@ _MOST_PARTS = 64  # in one control step, which bounds the work on a stiff model
 _KNOT_GROWTH = 0.7  # Re λ times a knot: an error about doubles before feedback sees it
 _KNOT_BEND = 0.25  # of the reach: the most that a response may depart from linear over a knot
 _LONGEST_KNOT = 512
+# A dome bulges by more than rounding, as a share of its room, over the reach of eight steps.
+_LEAST_BULGE, _BULGE_LEVEL = 1e-10, 3
 _EMPTY_CROSSING = 16  # steps; with no barrier there, any will do until the next survey
 # With no rest, the horizon is two turns (a knot is about a radian) or several crossings.
 _OPEN_KNOTS, _OPEN_CROSSINGS = 12, 8
@@ -93,6 +95,12 @@ def _fill_crossings(scales: Scales, h: np.ndarray, h_slopes: np.ndarray, kinds: 
         scales.crossing_steps[row] = np.median(others) if others.size else _EMPTY_CROSSING
     scales.quickest_steps[0] = scales.crossing_steps.min()
     scales.slowest_steps[0] = scales.crossing_steps.max()
+
+
+def _find_domes(scales: Scales, probe: Probe, states: np.ndarray, u: np.ndarray) -> None:
+    moves = scales.reach[_BULGE_LEVEL] * np.random.default_rng(0).standard_normal(states.shape)
+    below, h, above = (look(probe, states + side * moves, u).h for side in (-1, 0, 1))
+    scales.is_dome[:] = (h - (below + above) / 2 > _LEAST_BULGE * scales.room).all(axis=0)
 
 
 def _longest_knot(
@@ -175,6 +183,7 @@ def survey(
     _heed(hints, scales, spread)
     sampled = look(probe, np.vstack([x, states]), middle)
     _fill_crossings(scales, sampled.h, h_slopes[..., :n], kinds)
+    _find_domes(scales, probe, states, middle)
     level = round(np.log2(scales.quickest_steps[0]))
     sizes = np.maximum(spread, scales.reach[level])
     scales.sizes[:] = np.where(sizes > 0, sizes, 1.0)
