@@ -40,6 +40,7 @@ class Plan(NamedTuple):
     wanted_steps: Indices  # the horizon that the last rollout asks for (1) [steps]
     margins: Vector  # what the plan is to keep of each clearance (constraint) [h]
     units: Vector  # of the cost: the margin, or more if it is broken (constraint) [h]
+    far: Vector  # the slack beyond which a barrier costs nothing (1) [units]
     stakes: Vector  # the weight of going below the margin (constraint)
     least_slack: Vector  # the least clearance beyond that (constraint) [h]
     tubes: Vector  # how far errors may push that down, under the law (constraint) [h]
