@@ -143,7 +143,7 @@ def _cost_of_swerve(p: Planner, obstacle: int) -> float:
 def _take_best_swerve(p: Planner, obstacle: int, horizon: int) -> None:
     """Make its start the wish. A swerve is driven, or else coasts until it has turned."""
     scales, turn, least, end = p.forecast.scales, p.forecast.scales.turn_steps[0], math.inf, 0
-    while _steps_until(p, end) < horizon:
+    while end < p.trial.knots[0] and _steps_until(p, end) < horizon:  # the knots may run out
         end += 1
     copy_vector(p.trial.states[end], p.ghost_end)
     best_way, best_lock, best_coasts = 0, 0.0, False
