@@ -20,6 +20,7 @@ from safegym_cbf.compiled.vectors import copy_vector
 from safegym_cbf.model.clearances import sensitivity
 from safegym_cbf.safety.certificate import NO_BLOCKER
 from safegym_cbf.safety.lookahead.grid import hold
+from safegym_cbf.safety.lookahead.plan import steps_until
 from safegym_cbf.safety.lookahead.planner import Planner
 from safegym_cbf.safety.lookahead.rollout import dip_weights
 from safegym_cbf.safety.lookahead.scales import range_of
@@ -51,14 +52,6 @@ def _first_hit(p: Planner, row: int) -> int:
             if h < sensitivity(p.barriers, row, path.states[k], *when, p.allowances.radius, _BERTH):
                 return k
     return 0
-
-
-@kernel
-def _steps_until(p: Planner, knot: int) -> int:
-    elapsed = 0
-    for k in range(knot):
-        elapsed += p.trial.steps[k]
-    return elapsed
 
 
 @kernel
@@ -114,9 +107,9 @@ def _send_ghost(p: Planner) -> tuple[int, int]:
         while 0 < middle < path.knots[0] and not dip_weights(path, middle, row)[0]:
             middle += 1
         p.is_obstacle[row] = middle < path.knots[0]
-        if hit and p.is_obstacle[row] and _steps_until(p, hit - 1) < soonest:
-            obstacle, soonest = row, float(_steps_until(p, hit - 1))
-            horizon = min(max(_HORIZON * turn, _PAST * _steps_until(p, middle)), longest)
+        if hit and p.is_obstacle[row] and steps_until(path, hit - 1) < soonest:
+            obstacle, soonest = row, float(steps_until(path, hit - 1))
+            horizon = min(max(_HORIZON * turn, _PAST * steps_until(path, middle)), longest)
     return obstacle, int(horizon)
 
 
@@ -135,7 +128,7 @@ def _cost_of_swerve(p: Planner, obstacle: int) -> float:
     for row in range(p.is_obstacle.size):
         hit = _first_hit(p, row) if p.is_obstacle[row] else 0
         end = min(end, hit or count)
-    left = 1.0 - _steps_until(p, end) / _steps_until(p, count)
+    left = 1.0 - steps_until(p.trial, end) / steps_until(p.trial, count)
     return _distance(p, obstacle, end) / _distance(p, obstacle, 0) + _HIT_PENALTY * left
 
 
@@ -143,7 +136,7 @@ def _cost_of_swerve(p: Planner, obstacle: int) -> float:
 def _take_best_swerve(p: Planner, obstacle: int, horizon: int) -> None:
     """Make its start the wish. A swerve is driven, or else coasts until it has turned."""
     scales, turn, least, end = p.forecast.scales, p.forecast.scales.turn_steps[0], math.inf, 0
-    while end < p.trial.knots[0] and _steps_until(p, end) < horizon:  # the knots may run out
+    while end < p.trial.knots[0] and steps_until(p.trial, end) < horizon:  # the knots may run out
         end += 1
     copy_vector(p.trial.states[end], p.ghost_end)
     best_way, best_lock, best_coasts = 0, 0.0, False
@@ -153,9 +146,8 @@ def _take_best_swerve(p: Planner, obstacle: int, horizon: int) -> None:
             for kind in range(2 if turns > _FULL_LOCK else 1):
                 _fill_swerve(p, way, side, scales.rest_action if kind else p.held, p.action)
                 _imagine(p, p.action, turns * turn, horizon)
-                cost = _cost_of_swerve(p, obstacle) + _FICKLENESS * max(-side * p.side[0], 0.0) * (
-                    length != 0
-                )
+                fickleness = max(-side * p.side[0], 0.0) if length else 0.0
+                cost = _cost_of_swerve(p, obstacle) + _FICKLENESS * fickleness
                 if cost < least:
                     least, best_way, best_coasts = cost, way, kind == 1
                     best_lock = side * min(turns / _FULL_LOCK, 1.0)

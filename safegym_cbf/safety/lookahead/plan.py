@@ -106,9 +106,15 @@ def copy_knot(plan: Plan, source: int, target: int) -> None:
 
 
 @kernel
-def horizon_of(plan: Plan) -> int:
-    """The plan's length [steps]."""
+def steps_until(plan: Plan, knot: int) -> int:
+    """When a knot starts [steps]."""
     total = 0
-    for k in range(plan.knots[0]):
+    for k in range(knot):
         total += plan.steps[k]
     return total
+
+
+@kernel
+def horizon_of(plan: Plan) -> int:
+    """The plan's length [steps]."""
+    return steps_until(plan, plan.knots[0])

@@ -36,6 +36,11 @@ def typical(values: np.ndarray) -> np.ndarray:
     return np.where(median > 0, median, sizes.mean(axis=0))
 
 
+def walking_parts(steps: int, part: float) -> int:
+    """Runge-Kutta parts for a hold of `steps` at speed, where one at rest may last `part`."""
+    return int(np.ceil(steps / min(part, _LONGEST_WALKING_PART)))
+
+
 def look(probe: Probe, x: np.ndarray, u: np.ndarray) -> Probed:
     """ẋ and h at each row of `x`, under one action or one for each."""
     return probe(x, np.broadcast_to(u, (len(x), u.shape[-1])), 0, 0)
@@ -90,8 +95,7 @@ def sample_states(
     floor = np.minimum(2 * now, 0.0)  # from outside the set, a walk may go as far out again
     for steps in _HOLDS:
         actions = rng.uniform(low, high, (len(states), len(low)))
-        parts = int(np.ceil(steps / min(part, _LONGEST_WALKING_PART)))
-        states, _, h = probe(states, actions, steps, parts)
+        states, _, h = probe(states, actions, steps, walking_parts(steps, part))
         states = states[np.isfinite(states).all(axis=1) & ~(h < floor).any(axis=1)]
         visited.append(states)
         if not len(states):

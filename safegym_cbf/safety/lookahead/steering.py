@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from safegym_cbf.safety.lookahead.sampling import Probe, finite_or_zero
+from safegym_cbf.safety.lookahead.sampling import Probe, finite_or_zero, walking_parts
 from safegym_cbf.safety.lookahead.scales import Scales
 
 _DRIVES = 0.3  # of the best input's effect on the place; a point off the axle moves by less
@@ -13,10 +13,7 @@ _TIMES = np.unique(np.rint(1.2 ** np.arange(5, 40)).astype(int))  # steps
 def _hold(probe: Probe, scales: Scales, x: np.ndarray, moves: np.ndarray, steps: int) -> np.ndarray:
     """Where rows of inputs, counted from rest in their ranges, lead from `x`."""
     actions = scales.rest_action + moves * (scales.high - scales.low)
-    starts, parts = (
-        np.tile(x, (len(moves), 1)),
-        int(np.ceil(steps / min(scales.longest_part[0], 2))),
-    )
+    starts, parts = np.tile(x, (len(moves), 1)), walking_parts(steps, scales.longest_part[0])
     return finite_or_zero(probe(starts, actions.clip(scales.low, scales.high), steps, parts).states)
 
 

@@ -7,6 +7,7 @@ from numpy import cos, sin
 from plants import box, loop
 
 from safegym_cbf import Certifier, ControlAffine, Cylinder, Fence
+from safegym_cbf.safety.lookahead.plan import CAPACITY
 
 DT = 0.04
 
@@ -106,3 +107,18 @@ def test_among_many_obstacles_a_plan_stops_and_does_not_flee():
     loop(certifier, np.zeros(5), lambda x: [-x[0], -x[2]], 200, shaken)
     plan = certifier._engine._planner.backup
     assert np.linalg.norm(plan.states[plan.knots[0], :2] - plan.states[0, :2]) < 0.5
+
+
+def test_a_swerve_aims_at_the_last_knot_where_the_knots_cannot_span_its_horizon():
+    dt = DT / 4
+    certifier = Certifier(UNICYCLE, [Cylinder((1, 0.02), 0.1)], box(1, 2), dt)
+    certifier.certify(np.zeros(3), [1, 0])
+    planner = certifier._engine._planner
+    planner.forecast.scales.longest_knot[0] = 1  # as a fast mode would make it
+    assert planner.forecast.scales.turn_steps[0] > CAPACITY
+    x = np.zeros(3)
+    while not planner.ghost_end.any() and x[0] < 0.9:
+        u = certifier.certify(x, [1, 0]).action
+        x, before = x + dt * UNICYCLE.rate(x + dt / 2 * UNICYCLE.rate(x, u), u), x
+        certifier.observe(before, u, x)
+    assert planner.ghost_end[0] == pytest.approx(before[0] + CAPACITY * dt, abs=dt / 2)
