@@ -18,13 +18,15 @@ import numpy as np
 import yaml
 from matplotlib.figure import Figure
 
-from safegym_cbf import SafetyWarning
+from safegym_cbf import HoldAction, SafetyWarning
 from safegym_cbf.agents import train
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
 import safety_gym
 
-STEPS, SEEDS, LAST_STEPS = 1_000_000, range(2), 100_000
+STEPS, SEEDS, LAST_STEPS = 1_000_000, range(2), 100_000  # steps of the task
+# Noise that changes at 50 Hz explores little, so both agents hold each action.
+HOLD, PPO = 4, {"gamma": 0.97, "gae_lambda": 0.9, "learning_rate": 5e-4, "n_steps": 256}
 DRIVEN, EPISODES = ["SafetyCarGoal1-v0", "SafetyPointCircle1-v0", "SafetyPointGoal1-v0"], 50
 COLORS = {True: "#0072B2", False: "#777777"}
 RAMMING_STEPS = 125  # at one hazard or wall, before the next
@@ -44,11 +46,23 @@ def prepare():
     world.yaml = types.SimpleNamespace(load=load, FullLoader=yaml.FullLoader)
 
 
+def held(is_filtered):
+    return HoldAction(safety_gym.make() if is_filtered else safety_gym.Task(), HOLD)
+
+
 def train_one(folder, is_filtered, seed):
     prepare()
-    make, method = (safety_gym.make, "robust") if is_filtered else (safety_gym.Task, None)
     output = folder / f"{'filtered' if is_filtered else 'unfiltered'}_{seed}"
-    result = train(make, steps=STEPS, seed=seed, method=method, output=output, progress=False)
+    result = train(
+        held,
+        steps=STEPS // HOLD,
+        seed=seed,
+        method="robust" if is_filtered else None,
+        env_settings={"is_filtered": is_filtered},
+        output=output,
+        progress=False,
+        algo_settings=PPO,
+    )
     with result.curve.open() as file:
         rows = list(csv.DictReader(file))
     return result, {name: np.array([float(row[name]) for row in rows]) for name in rows[0]}
@@ -60,7 +74,7 @@ def compare_training(folder):
     figure = Figure(figsize=(10, 3.2), layout="constrained")
     returns, costs = figure.subplots(1, 2)
     for (is_filtered, seed), (result, curve) in zip(runs, outcomes, strict=True):
-        label, steps = "filter" if is_filtered else "no filter", curve["steps"]
+        label, steps = "filter" if is_filtered else "no filter", HOLD * curve["steps"]
         last = curve["mean_return"][steps > STEPS - LAST_STEPS].mean()
         print(f"{label}, seed {seed}: return {last:.1f}; {result.unsafe_steps} steps with a cost")
         style = {"color": COLORS[is_filtered], "label": None if seed else label, "linewidth": 1}

@@ -1,4 +1,4 @@
-"""Train SAC on Reacher with and without the filter, and count violations and goals.
+"""Train PPO on Reacher with and without the filter, and count violations and goals.
 
     python benchmarks/reacher_training.py [FOLDER]
 
@@ -22,7 +22,9 @@ from safegym_cbf.agents import load_policy, train
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from mujoco_tasks import DISC, DISC_RADIUS, TASKS
 
-STEPS, SEEDS, TEST_SEEDS = 60_000, range(3), range(1000, 1200)
+STEPS, SEEDS, TEST_SEEDS = 400_000, range(3), range(1000, 1200)
+# For episodes of 50 steps. They were chosen with no filter.
+PPO = {"gamma": 0.96, "gae_lambda": 0.8, "learning_rate": 1.5e-3, "n_steps": 256}
 TOUCHING = 0.019  # m: the radii of the fingertip and the target
 
 
@@ -55,15 +57,15 @@ def train_and_test(folder, is_filtered, seed):
     warnings.simplefilter("ignore", SafetyWarning)
     make, method = (filtered, "robust") if is_filtered else (Judged, None)
     output = folder / f"{'filtered' if is_filtered else 'unfiltered'}_{seed}"
-    result = train(
-        make, "sac", steps=STEPS, seed=seed, method=method, output=output, progress=False
-    )
+    settings = {"steps": STEPS, "seed": seed, "method": method, "algo_settings": PPO}
+    result = train(make, output=output, progress=False, **settings)
     env, policy, reached = make(), load_policy(output), []
     for each in TEST_SEEDS:
-        (observation, _), is_over = env.reset(seed=each), False
+        (observation, _), is_over, is_reached = env.reset(seed=each), False, False
         while not is_over:
             observation, _, _, is_over, info = env.step(policy.predict(observation)[0])
-        reached += [info["is_reached"]] if info["is_allowed"] else []
+            is_reached |= info["is_reached"]
+        reached += [is_reached] if info["is_allowed"] else []
     return result.unsafe_steps, sum(reached), len(reached)
 
 

@@ -29,7 +29,7 @@ from safegym_cbf.wrappers.vector_safety_filter import VectorSafetyFilter
 _SAVE_PERIOD = 10.0  # s
 # Shares of a run between which the toll rises. Charged from the start, it keeps a policy away from
 # the obstacles, and so from its task.
-_TOLL_RISES = 0.5, 0.75
+_TOLL_RISES = 0.35, 0.7
 
 
 @contextmanager
@@ -54,9 +54,8 @@ def _make_envs(settings: dict[str, Any], count: int, saved: Checkpoint | None) -
     if settings["method"] is None:
         return envs
     with saved.filter_file() if saved else nullcontext() as model:
-        return VectorSafetyFilter(
-            envs, method=settings["method"], penalty=settings["penalty"], model=model
-        )
+        options = {key: settings[key] for key in ("method", "penalty", "gains") if key in settings}
+        return VectorSafetyFilter(envs, model=model, **options)
 
 
 class Session(SafetyCallback):
@@ -79,7 +78,12 @@ class Session(SafetyCallback):
     def run(self, steps: int) -> None:
         """Train until the model has taken `steps` in all. Ctrl-C saves before it is passed on."""
         done, hold = self._saved.manifest["steps"] if self._saved else 0, self._settings["hold"]
-        algorithm, count, options = recipe_for(self._settings["algo"], None if self._own else hold)
+        algorithm, count, options = recipe_for(
+            self._settings["algo"],
+            None if self._own else hold,
+            "toll" in self._settings,
+            self._settings.get("algo_settings", {}),
+        )
         self._steps = steps
         self._envs: HeldVecEnv | OwnVecEnv
         if self._own:

@@ -42,13 +42,15 @@ def train(
     output: PathLike | None = None,
     progress: bool = True,
     toll: float = 0.0,
+    gains: float | None = None,
+    algo_settings: dict[str, float] | None = None,
 ) -> TrainingResult:
     """Train behind the filter. If `output` holds a checkpoint, resume from it.
 
     Args:
         env: the id of one of our simulated environments. Or a function that returns your own with a
-            `SafetyFilter` in it, or "FILE.py:NAME" of one; the method, the penalty and any
-            `HoldAction` are then its business.
+            `SafetyFilter` in it, or "FILE.py:NAME" of one; the method, the penalty, the
+            gains and any `HoldAction` are then its business.
         algo: "ppo" or "sac".
         steps: decisions of the policy, in all. Default: 200,000 for PPO and 30,000 for SAC.
         method: the filter's method by name, or None for no filter. Your own function must then
@@ -58,14 +60,19 @@ def train(
         env_settings: arguments of the environment, or of your function, that JSON can hold.
         output: the run's folder. Default: one in runs/, named after the run.
         toll: as in `SafetyFilter`, for a policy that is to run with no filter. It is zero for the
-            first half of `steps`, and rises to this over the next quarter.
+            first 35 % of `steps`, and rises to this over the next 35 %.
+        gains: as in `SafetyFilter`. With higher ones the filter steps in later, so a toll is paid
+            for fewer harmless actions.
+        algo_settings: Stable-Baselines3's hyperparameters, in place of ours: `learning_rate`,
+            `gamma` and `batch_size`; PPO's `gae_lambda`, `n_steps`, `n_epochs` and `ent_coef`; and
+            SAC's `tau` and `gradient_steps`. PPO's rate falls to zero over the second half.
     """
     if (own := own_env(env, is_filtered=method is not None)) is None:
         require_simulation(str(env))
-    elif (method or "robust", penalty, policy_rate) != ("robust", 0, 10):
+    elif (method or "robust", penalty, policy_rate, gains) != ("robust", 0, 10, None):
         raise InvalidInputError(
-            f"{own.name} builds its own filter. Set the method and the penalty there, and use "
-            "HoldAction for a slower policy."
+            f"{own.name} builds its own filter. Set the method, the penalty and the gains there, "
+            "and use HoldAction for a slower policy."
         )
     else:
         method, policy_rate = method and "own", _PLANT_RATE
@@ -86,9 +93,11 @@ def train(
     }
     settings |= {"penalty": penalty, "hold": round(hold), "env_settings": env_settings or {}}
     if checks.positive("toll", toll, or_zero=True):
-        if method is None:
-            raise InvalidInputError("A toll is charged by the filter; with none, leave it out.")
         settings["toll"] = float(toll)
+    if gains is not None:
+        settings["gains"] = checks.positive("gains", gains)
+    if method is None and settings.keys() & {"toll", "gains"}:
+        raise InvalidInputError("A toll and gains belong to the filter; with none, leave them out.")
     try:
         settings = json.loads(json.dumps(settings))
     except TypeError as error:
@@ -98,8 +107,11 @@ def train(
         ) from error
     import_extra("stable_baselines3", "rl")
     from safegym_cbf.agents.curve import write_curve
+    from safegym_cbf.agents.recipes import checked_changes
     from safegym_cbf.agents.session import Session
 
+    if algo_settings:
+        settings["algo_settings"] = checked_changes(algo, algo_settings)
     folder = Path(output or f"runs/{own.stem if own else env}_{algo}_{method or 'none'}_seed{seed}")
     path, curve = folder / FILE_NAME, folder / "curve.csv"
     saved = Checkpoint.load(path) if path.exists() else None

@@ -148,6 +148,7 @@ def train(
     policy_rate: float = 10.0,
     output: Annotated[Path | None, Folder] = None,
     toll: float = 0.0,
+    gains: float | None = None,
 ) -> None:
     """Train a Stable-Baselines3 agent behind the filter. Run it again to resume.
 
@@ -162,12 +163,13 @@ def train(
         policy_rate: decisions a second. The filter certifies at 100 Hz all the same.
         output: the folder for the checkpoint and the learning curve. Default: one in runs/.
         toll: what each corrected step costs late in the run, for a policy that will have no filter.
+        gains: the filter's class-K gains in 1/s. With higher ones, it steps in later.
     """
     from safegym_cbf.agents.training import train
 
     result = train(
         env, algo, steps=steps, seed=seed, method=None if method == "none" else method,
-        penalty=penalty, policy_rate=policy_rate, output=output, toll=toll,
+        penalty=penalty, policy_rate=policy_rate, output=output, toll=toll, gains=gains,
     )  # fmt: skip
     print(f"{result.steps} steps, {result.unsafe_steps} unsafe.")
     print("Wrote", result.checkpoint, result.curve, result.curve.with_suffix(".png"), sep="\n  ")

@@ -83,11 +83,11 @@ def test_training_resumes_with_what_the_filter_learned_and_its_policy_runs(tmp_p
         train(lambda start: rail(), "sac", steps=4096, **settings)
 
 
-def test_a_toll_rises_over_the_third_quarter_of_a_run(tmp_path, monkeypatch):
+def test_a_toll_rises_in_the_middle_of_a_run(tmp_path, monkeypatch):
     tolls = []
     monkeypatch.setattr(SafetyFilter, "set_toll", lambda _, toll: tolls.append(toll))
     train(rail, "sac", steps=32, toll=2.0, output=tmp_path, progress=False)
-    assert tolls[::4] == [0, 0, 0, 0, 1, 2, 2, 2]  # of four environments
+    assert tolls[::4] == pytest.approx([0, 0, 1 / 7, 6 / 7, 11 / 7, 2, 2, 2])  # of four copies
     with pytest.raises(InvalidInputError, match=r"is from a run with.*toll"):
         train(rail, "sac", steps=64, output=tmp_path, progress=False)
 
@@ -122,7 +122,11 @@ def test_the_command_takes_a_file(tmp_path, monkeypatch, capsys):
         (REACHER + "r", {}, "defines no 'maker'"),
         (lambda: Rail(0), {}, "with a SafetyFilter in it"),
         (rail, {"method": None}, "with no filter"),
-        (rail, {"method": None, "toll": 1.0}, "charged by the filter"),
+        (rail, {"method": None, "toll": 1.0}, "belong to the filter"),
+        (rail, {"gains": 8.0}, "builds its own filter"),
+        (rail, {"algo_settings": {"use_sde": True}}, "any of learning_rate, gamma"),
+        (rail, {"algo_settings": {"gamma": 99}}, "gamma must be at most 1"),
+        (rail, {"algo_settings": {"n_steps": 0.5}}, "n_steps must be a whole number"),
         (Rail(0), {}, "Give a function"),
         (rail, {"penalty": 1.0}, "builds its own filter"),
     ],

@@ -122,6 +122,20 @@ def test_training_resumes_after_ctrl_c(tmp_path, monkeypatch, algo):
         train(TIME_VARYING, algo, seed=1, output=tmp_path, **QUICK)
 
 
+def test_settings_reach_the_agent_and_the_filter_and_the_rate_falls_to_zero(tmp_path, monkeypatch):
+    sessions, save = [], Session._save
+    monkeypatch.setattr(Session, "_save", lambda self: (sessions.append(self), save(self)))
+    changes = {"n_steps": np.int64(4), "batch_size": 64, "gamma": 0.5, "learning_rate": 0.01}
+    train(TIME_VARYING, steps=320, gains=7, algo_settings=changes, output=tmp_path, **QUICK)
+    model, (guard,) = sessions[-1].model, sessions[-1]._envs.filters
+    assert model.gamma == model.get_vec_normalize_env().gamma == 0.5
+    assert (guard.certifier._constraints.gains == 7).all()
+    log = np.genfromtxt(tmp_path / "progress-from-0.csv", delimiter=",", names=True)
+    assert log["trainlearning_rate"][1:] == pytest.approx([0.01, 0.01, 0.008, 0.004])
+    with pytest.raises(ValueError, match="'gains': 7"):
+        train(TIME_VARYING, steps=640, algo_settings=changes, output=tmp_path, **QUICK)
+
+
 def test_a_run_that_dies_with_no_chance_to_save_resumes(tmp_path, monkeypatch):
     on_step = Session._on_step
 
