@@ -11,6 +11,7 @@ from safegym_cbf.logs.rows import numbered
 TIME_UNITS = {"s": 1, "sec": 1, "seconds": 1, "ms": 10**3, "us": 10**6, "μs": 10**6, "ns": 10**9}
 _TIME_NAMES = ("t", "time", "timestamp")
 _POINT_MASS_STATES = ("px py pz vx vy vz".split(), "x y z vx vy vz".split())  # noqa: SIM905
+_HEADER_LINES = 100
 _SMALL_UNITS = ("mm", "cm", "deg", "°")
 
 
@@ -52,6 +53,7 @@ class Header:
     time_unit: str | None
     numbers: list[int]
     episode: int | None
+    headings: list[str]  # as they were written
 
     def place(self, name: str) -> int | None:
         """The place of an optional column."""
@@ -87,7 +89,7 @@ def find_header(
     """The first of `lines` that names every column needed, with whichever separator."""
     choices = _choices(columns, n_states, n_inputs)
     nearest: tuple[tuple[int, int], int, list[str], list[str]] = ((0, 0), 1, [], list(choices))
-    for number, line in enumerate(lines, 1):
+    for number, line in enumerate(lines[:_HEADER_LINES], 1):
         for delimiter in DELIMITERS:
             try:
                 headings: list[str] = next(split([line], delimiter), [])
@@ -179,4 +181,5 @@ def _describe(
         unit,
         numbers,
         names.index(episode) if episode in names else None,
+        headings,
     )

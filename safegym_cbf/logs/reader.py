@@ -3,12 +3,14 @@
 import csv
 import itertools
 import math
+import sys
 from array import array
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from decimal import Context, Decimal
 from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 
@@ -19,7 +21,7 @@ from safegym_cbf.logs.header import TIME_UNITS, Columns, Header, find_header
 from safegym_cbf.logs.rows import LOG_VERSION
 
 MOST_ROWS = 10_000_000
-_HEADER_LINES, _SAMPLE_LINES = 100, 2000
+_SAMPLE_LINES = 2000
 _GAP = 3.0  # a step this many times the median is a gap in the record
 _EXACT = Context(prec=40)
 
@@ -80,6 +82,11 @@ class _Clock:
         return _EXACT.add(int(whole), Decimal(moment.microsecond).scaleb(-6, _EXACT))
 
 
+def read_head(file: TextIO) -> list[str]:
+    """The first lines, which show the header and how numbers are written."""
+    return list(itertools.islice(iter(lambda: file.readline(1 << 20), ""), _SAMPLE_LINES))
+
+
 def read_log(
     path: PathLike,
     n_states: int = 6,
@@ -93,17 +100,11 @@ def read_log(
         InvalidInputError: the file is unusable or ambiguous; the message names the line.
     """
     with dialect.open_text(Path(path)) as file:
-        head = list(itertools.islice(iter(lambda: file.readline(1 << 20), ""), _SAMPLE_LINES))
-        header = find_header(
-            head[:_HEADER_LINES], columns or Columns(), n_states, n_inputs, str(path)
-        )
+        head = read_head(file)
+        header = find_header(head, columns or Columns(), n_states, n_inputs, str(path))
         extras = {name: place for name in extra if (place := header.place(name)) is not None}
-        parser = _RowParser(header, [*header.numbers, *extras.values()])
-        try:
-            parser.parse(head[header.line :], file)
-        except (ValueError, csv.Error) as error:
-            raise InvalidInputError(f"{path}, line {parser.line}: {error}.") from error
-    table = np.frombuffer(parser.values).reshape(-1, 3 + len(parser.places))
+        parser = RowParser(header, [*header.numbers, *extras.values()])
+        table = parser.read(head, file, path)
     for column in table.T:  # one at a time, since a long log fills the memory
         column[np.isinf(column)] = np.nan
     lines, episode, t = table[:, :3].T
@@ -140,15 +141,24 @@ def read_log(
     return Log(t, state, action, is_step, dict(zip(extras, rest.T, strict=True)), parser.env)
 
 
-class _RowParser:
-    """Collects (line, episode, time, the numbers at `places`) for each row, in one flat array."""
+class RowParser:
+    """Reads the numbers at `places` of each row, and into `texts` the cell at `text_place`."""
 
-    def __init__(self, header: Header, places: list[int]) -> None:
-        self._header, self.places = header, places
+    def __init__(self, header: Header, places: list[int], text_place: int | None = None) -> None:
+        self._header, self.places, self._text_place = header, places, text_place
         self.values, self.line, self.env = array("d"), header.line, ""
+        self.texts: list[str] = []
 
-    def parse(self, sample: list[str], rest: Iterator[str]) -> None:
-        header, needed = self._header, max(self._header.time, *self.places)
+    def read(self, head: list[str], rest: Iterator[str], path: PathLike) -> np.ndarray:
+        """A row of (line, episode, time, numbers) for each of the file's."""
+        try:
+            self._parse(head[self._header.line :], rest)
+        except (ValueError, csv.Error) as error:
+            raise InvalidInputError(f"{path}, line {self.line}: {error}.") from error
+        return np.frombuffer(self.values).reshape(-1, 3 + len(self.places))
+
+    def _parse(self, sample: list[str], rest: Iterator[str]) -> None:
+        header, needed = self._header, max(self._header.time, self._text_place or 0, *self.places)
         rows_seen = [row for row in dialect.split(sample, header.delimiter) if len(row) > needed]
         columns = [[row[place] for row in rows_seen] for place in (header.time, *self.places)]
         time_mark, *marks = dialect.decimal_marks(columns, header.delimiter)
@@ -190,6 +200,8 @@ class _RowParser:
             self.values.extend(
                 [self.line, episode, self.clock.read(row[header.time]), *self._numbers(row, marks)]
             )
+            if self._text_place is not None:
+                self.texts.append(sys.intern(row[self._text_place]))
             if (rows := rows + 1) > MOST_ROWS:
                 raise ValueError(f"a log may have at most {MOST_ROWS:,} rows; split the file")
 

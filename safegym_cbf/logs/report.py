@@ -1,8 +1,6 @@
 """Reading what the filter did from one of our own logs: clearances, wishes and barriers."""
 
-import csv
-import re
-from array import array
+import itertools
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,8 +9,9 @@ import numpy as np
 from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.files import PathLike
 from safegym_cbf.logs import dialect
-from safegym_cbf.logs.rows import CLEARANCE, numbered
-from safegym_cbf.logs.text import as_text
+from safegym_cbf.logs.header import Columns, Header, find_header
+from safegym_cbf.logs.reader import RowParser, read_head
+from safegym_cbf.logs.rows import CLEARANCE
 
 
 class Report(NamedTuple):
@@ -31,31 +30,43 @@ def running_time(t: np.ndarray) -> np.ndarray:
     return np.r_[0, np.nan_to_num(np.diff(t)).clip(min=0).cumsum()]
 
 
+def _vector(header: Header, prefix: str) -> list[int]:
+    """The places of the columns prefix0, prefix1, …"""
+    names = (f"{prefix}{index}" for index in itertools.count())
+    return list(map(header.names.index, itertools.takewhile(header.names.__contains__, names)))
+
+
+def _key(label: str) -> str:
+    """A label, without what our writer or a spreadsheet may have put around it."""
+    return dialect.tidy(label).lstrip("' ").casefold()
+
+
 def read_report(path: PathLike) -> Report | None:
-    """None for a log that has no such columns."""
+    """None for a log that has no such columns. It may be in any dialect that `read_log` accepts."""
     with dialect.open_text(Path(path)) as file:
-        line = file.readline(1 << 20)
-        if not line.startswith("t,x0,") or ",wish0," not in line:
-            return None
-        file.seek(0)
-        rows = dialect.split(file, ",")
-        names = next(rows)
-        m = sum(bool(re.fullmatch(r"u\d+", name)) for name in names)
-        labelled = [name for name in names if name.startswith(CLEARANCE)]
-        labels = [name.removeprefix(CLEARANCE) for name in labelled]
-        codes, values = {as_text(label): k for k, label in enumerate(labels)} | {"": -1}, array("d")
+        head = read_head(file)
         try:
-            wanted = ("t", *numbered("u", m), *numbered("wish", m), *labelled)
-            places, blocker = [names.index(name) for name in wanted], names.index("barrier")
-            for row in rows:
-                if len(row) == len(names) and row != names:  # a crash may cut the last one short
-                    values.extend([float(row[place] or "nan") for place in places])
-                    values.append(codes.get(row[blocker], len(labels)))
-        except (ValueError, csv.Error) as error:
-            raise InvalidInputError(f"{path}, line {rows.line_num}: {error}.") from error
-    if not len(table := np.array(values).reshape(-1, len(places) + 1)) or not labels:
-        return None
-    t, actions, wishes, clearances, blockers = np.hsplit(table, [1, 1 + m, 1 + 2 * m, -1])
-    elapsed = running_time(t[:, 0])
-    corrections = np.linalg.norm(actions - wishes, axis=1)
-    return Report("d0" in names, labels, clearances, corrections, blockers[:, 0], elapsed)
+            header = find_header(head, Columns(action=["wish0"]), 1, 1, str(path))
+        except InvalidInputError:  # `read_log` says what such a file lacks
+            return None
+        headings = [heading.strip() for heading in header.headings]
+        shown = [k for k, text in enumerate(headings) if text.casefold().startswith(CLEARANCE)]
+        actions, wishes = _vector(header, "u"), _vector(header, "wish")
+        if not shown or len(actions) != len(wishes) or header.place("barrier") is None:
+            return None
+        parser = RowParser(header, [*actions, *wishes, *shown], header.place("barrier"))
+        if not len(table := parser.read(head, file, path)):
+            return None
+    labels = [headings[place][len(CLEARANCE) :] for place in shown]
+    similar = {_key(label): k for k, label in enumerate(labels)} | {"": -1}
+    codes = {text: similar.get(_key(text), len(labels)) for text in set(parser.texts)}
+    codes |= {label: k for k, label in enumerate(labels)}
+    applied, wished, clearances = np.hsplit(table[:, 3:], [len(actions), 2 * len(actions)])
+    return Report(
+        is_point_mass=header.place("d0") is not None,
+        labels=labels,
+        clearances=clearances,
+        corrections=np.linalg.norm(applied - wished, axis=1),
+        blockers=np.array([codes[text] for text in parser.texts]),
+        t=running_time(table[:, 2]),
+    )

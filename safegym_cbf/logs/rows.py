@@ -6,7 +6,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from safegym_cbf.logs.claim import release
-from safegym_cbf.logs.text import as_text, csv_line
+from safegym_cbf.logs.text import as_text, csv_line, one_line
 
 LOG_VERSION = 1
 CLEARANCE = "h:"  # before a barrier's label, in the header
@@ -36,7 +36,8 @@ class Rows:
 
     def __init__(self, plant: Any, guard: Any) -> None:
         self._plant, self._filter, self._is_ours = plant, guard, hasattr(plant, "arena")
-        self._labels = guard.certifier.labels if guard else ()
+        # A header is one line, or no reader would find it.
+        self._labels = [one_line(label) for label in guard.certifier.labels] if guard else []
         system = None if self._is_ours else guard.certifier.system
         n, m = (int(system.n_states), int(system.n_inputs)) if system else (6, 3)
         self._n, self._m = n, m
@@ -107,7 +108,7 @@ class Rows:
         row += [*info["d"], as_text(info.get("guard") or ""), *self._first_row]
         if self._filter:
             row += safety["desired_action"].tolist() if has_report else [""] * self._m
-            row += [as_text(str(safety.get("barrier", ""))), *_rounded(info["clearances"])]
+            row += [as_text(one_line(safety.get("barrier", ""))), *_rounded(info["clearances"])]
         self.file.write(csv_line(row))
         self._first_row = ["", ""]
 

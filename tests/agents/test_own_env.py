@@ -38,7 +38,7 @@ class Rail(gym.Env):
 
 
 def rail(start=0.0):
-    walls = [HalfSpace([1], -1, name="=left"), HalfSpace([-1], -1, name="right, far")]
+    walls = [HalfSpace([1], -1, name="=left"), HalfSpace([-1], -1, name="right,\nfar")]
     env = gym.wrappers.TimeLimit(Rail(start), 200)
     return HoldAction(SafetyFilter(env, DoubleIntegrator(1), walls, state=lambda obs: obs["x"]), 5)
 
@@ -63,6 +63,16 @@ def test_a_run_logs_each_clearance_and_the_barrier_that_blocked(tmp_path, push, 
     cells = {row["barrier"] for row in csv.DictReader(result.log.read_text().splitlines())}
     assert cells == {"", ["'=left", "right, far"][blocker]}
     assert result.figure.stat().st_size > 10_000
+
+
+def test_a_report_survives_a_spreadsheet(tmp_path):
+    original = run(rail, Pushing(-10.0), seconds=0.2, output=tmp_path).log
+    header, *rows = csv.reader(original.read_text().splitlines())
+    with (tmp_path / "saved.csv").open("w", encoding="utf-16", newline="") as file:
+        rows = [[cell.replace(".", ",").lstrip("'") for cell in row] for row in rows]
+        csv.writer(file, delimiter=";", quoting=csv.QUOTE_ALL).writerows([["Rail"], header, *rows])
+    np.testing.assert_equal(read_report(tmp_path / "saved.csv"), read_report(original))
+    assert set(read_report(original).blockers) == {0, -1}
 
 
 def test_without_a_cost_of_its_own_a_broken_barrier_counts(tmp_path):
