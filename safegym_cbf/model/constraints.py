@@ -131,7 +131,7 @@ class ConstraintSet:
         for table, degree, owner in zip(self.gains, self.degrees, self.owners, strict=True):
             barrier = self.slots[owner]
             own = barrier.gains or default
-            if len(own) not in (1, degree) and not self._is_kinked(barrier):
+            if len(own) not in (1, degree) and not self._takes_any_gains(barrier):
                 raise InvalidInputError(
                     f"{barrier!r} has relative degree {degree}, but {len(own)} gains were given. "
                     f"Give one number or {degree}, on the barrier itself if the degrees differ."
@@ -141,7 +141,7 @@ class ConstraintSet:
         self.has_own_gains = np.array(has_own)[self.owners]
         self.slowest_gain = float(self.gains[self.gains > 0].min())
 
-    def _is_kinked(self, barrier: Barrier) -> bool:
+    def _takes_any_gains(self, barrier: Barrier) -> bool:
         """Whether its branches may differ in degree, so that no one number of gains suits all."""
         return not barrier.is_plain() and any(
             h.has(*KINKS) for h in barrier.expressions(self.system)
@@ -219,14 +219,13 @@ def _labels(barriers: Sequence[Barrier], scenes: Sequence[Scene]) -> tuple[str, 
     shown = [*map(repr, barriers), *(scene.shape.name or "scene" for scene in scenes)]
     places = [f"barriers[{k}]" for k in range(len(barriers))]
     places += [f"scene[{k}]" for k in range(len(scenes))]
-    return tuple(
-        place
-        if text.startswith("Barrier(")
-        else f"{place} {text}"
-        if shown.count(text) > 1
-        else text
-        for text, place in zip(shown, places, strict=True)
-    )
+
+    def label(text: str, place: str) -> str:
+        if text.startswith("Barrier("):
+            return place
+        return f"{place} {text}" if shown.count(text) > 1 else text
+
+    return tuple(map(label, shown, places))
 
 
 def _checked_barriers(barriers: Sequence[Barrier], may_be_empty: bool) -> tuple[Barrier, ...]:

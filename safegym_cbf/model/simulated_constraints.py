@@ -70,7 +70,7 @@ class SimulatedConstraints(ConstraintSet):
             rows.append(row._replace(shown=_NEVER_SHOWN))
         return rows
 
-    def _is_kinked(self, barrier: Barrier) -> bool:
+    def _takes_any_gains(self, barrier: Barrier) -> bool:
         return True  # degrees are not known exactly, and only the first gain is used
 
     def _remove_guarded_stops(self) -> None:

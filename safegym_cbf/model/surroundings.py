@@ -88,19 +88,8 @@ class Surroundings:
         kinds = np.where(is_present, constraints.row_kinds, ABSENT_KIND)
         values, h = tracks.reading[plant, constraints.owners], np.empty(len(kinds))
         at_rest, variables = np.zeros_like(values), np.array(constraints.variables_at(x))
-        run(
-            c_function(source),
-            len(kinds),
-            kinds,
-            values,
-            at_rest,
-            at_rest,
-            variables,
-            t,
-            0.0,
-            0.0,
-            h,
-        )
+        table = len(kinds), kinds, values, at_rest, at_rest
+        run(c_function(source), *table, variables, t, 0.0, 0.0, h)
         least = np.full(len(constraints.labels), np.inf)
         h = np.where(np.isnan(h), -np.inf, np.where(h == ABSENT, np.inf, h))
         np.minimum.at(least, constraints.label_of_row, h)
@@ -198,12 +187,8 @@ class Surroundings:
         if is_new.any() or len(places) != tracks.is_present[plant, slots].sum():
             free = np.setdiff1d(slots, places)
             places[is_new] = free[: is_new.sum()]
-            tracks.stop(
-                (
-                    np.array([plant]),
-                    free[tracks.is_present[plant, free] | np.isin(free, places) > 0],
-                )
-            )
+            is_changed = (tracks.is_present[plant, free] != 0) | np.isin(free, places)
+            tracks.stop((np.array([plant]), free[is_changed]))
             tracks.is_present[plant, slots] = np.isin(slots, places)
             tracks.has_news[plant, places[is_new]] = 1
         self._write((plant, places), columns, obstacles.values)

@@ -55,6 +55,7 @@ def homes(model: mujoco.MjModel) -> np.ndarray:
 
 
 def stops(model: mujoco.MjModel) -> np.ndarray:
+    """Each state's mechanical limits, which are infinite if it has none (2, state) [x]."""
     stops = np.outer([-np.inf, np.inf], np.ones(n_states(model)))
     off = int(mujoco.mjtDisableBit.mjDSBL_LIMIT) | int(mujoco.mjtDisableBit.mjDSBL_CONSTRAINT)
     if not model.opt.disableflags & off:

@@ -114,16 +114,10 @@ def _judge_clearances(barriers: Clearances, plan: Plan, must_stay: bool) -> bool
 def judge(forecast: Forecast, barriers: Clearances, plan: Plan) -> None:
     """Fill all that follows from the plan's states and h."""
     scales = forecast.scales
-    open_steps, spare, horizon = (
-        open_steps_of(scales, barriers),
-        _spare_steps(scales),
-        horizon_of(plan),
-    )
+    open_steps, spare = open_steps_of(scales, barriers), _spare_steps(scales)
     _judge_rest(plan, forecast.dt)
-    is_clear, rests = (
-        _judge_clearances(barriers, plan, open_steps == 0),
-        plan.rest_steps[0] < horizon,
-    )
+    horizon, is_clear = horizon_of(plan), _judge_clearances(barriers, plan, open_steps == 0)
+    rests = plan.rest_steps[0] < horizon
     wanted = max(int(_STRETCH * plan.rest_steps[0] + spare), _SHORTEST_HORIZON) + open_steps
     needed = max(spare, open_steps)
     if open_steps:
