@@ -16,17 +16,16 @@ from safegym_cbf import SafetyWarning
 from safegym_cbf.agents import load_policy, train
 from safegym_cbf.evaluation import rollout
 
-ENV, STEPS, SEEDS, TEST_SEEDS = "ReachAvoid-TimeVarying-v0", 300_000, range(3), range(1000, 1100)
-SETTINGS = [(1, 0.5), (0, 0), (1, 0), (10, 0), (0, 0.5)]  # penalty, toll
+ENV, STEPS, TEST_SEEDS = "ReachAvoid-TimeVarying-v0", 700_000, range(1000, 1100)
+SEEDS = range(3, 6)  # the recommended setting was chosen on those before
+SETTINGS = [{"toll": 4, "gains": 8}, {"penalty": 1}, {"penalty": 10, "gains": 8}, {}]
 
 
-def train_and_test(folder, penalty, toll, seed):
+def train_and_test(folder, setting, seed):
     """Unsafe steps in training, and the test's episodes with no violation and with the goal."""
     warnings.simplefilter("ignore", SafetyWarning)
-    output = folder / f"penalty{penalty}_toll{toll}_seed{seed}"
-    result = train(
-        ENV, steps=STEPS, seed=seed, output=output, progress=False, penalty=penalty, toll=toll
-    )
+    output = folder / "_".join(f"{key}{value}" for key, value in (setting | {"seed": seed}).items())
+    result = train(ENV, steps=STEPS, seed=seed, output=output, progress=False, **setting)
     env, policy = gym.make(ENV), load_policy(output)
     episodes = [rollout(env, policy, each) for each in TEST_SEEDS]
     safe = sum(not episode.cost.any() for episode in episodes)
@@ -35,8 +34,8 @@ def train_and_test(folder, penalty, toll, seed):
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1] if sys.argv[1:] else "runs/without_filter")
-    jobs = [joblib.delayed(train_and_test)(folder, *row, s) for row in SETTINGS for s in SEEDS]
+    jobs = [joblib.delayed(train_and_test)(folder, row, s) for row in SETTINGS for s in SEEDS]
     outcomes = joblib.Parallel(-1, return_as="generator")(jobs)
-    for penalty, toll in SETTINGS:
+    for setting in SETTINGS:
         unsafe, safe, goals = zip(*(next(outcomes) for _ in SEEDS), strict=True)
-        print(f"{penalty=}, {toll=}: unsafe steps {unsafe}; safe episodes {safe}; goals {goals}")
+        print(f"{setting}: unsafe steps {unsafe}; safe episodes {safe}; goals {goals}")

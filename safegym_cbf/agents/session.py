@@ -28,8 +28,8 @@ from safegym_cbf.wrappers.vector_safety_filter import VectorSafetyFilter
 
 _SAVE_PERIOD = 10.0  # s
 # Shares of a run between which the toll rises. Charged from the start, it keeps a policy away from
-# the obstacles, and so from its task.
-_TOLL_RISES = 0.35, 0.7
+# the obstacles, and so from its task. Charged later, it leaves too little time to stop leaning.
+_TOLL_RISES = 0.15, 0.4
 
 
 @contextmanager

@@ -60,7 +60,7 @@ def train(
         env_settings: arguments of the environment, or of your function, that JSON can hold.
         output: the run's folder. Default: one in runs/, named after the run.
         toll: as in `SafetyFilter`, for a policy that is to run with no filter. It is zero for the
-            first 35 % of `steps`, and rises to this over the next 35 %.
+            first 15 % of `steps`, and rises to this over the next 25 %.
         gains: as in `SafetyFilter`. With higher ones the filter steps in later, so a toll is paid
             for fewer harmless actions.
         algo_settings: Stable-Baselines3's hyperparameters, in place of ours: `learning_rate`,

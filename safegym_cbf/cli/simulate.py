@@ -80,21 +80,17 @@ def run(
     episodes: dict[str, Any] = {}
     logs: dict[str, Path] = {}
     with Progress() as progress, ExitStack() as stack:
-        if policy and not model:  # the filter that the policy was trained behind, as it was then
-            saved = Checkpoint.load(policy)
-            if (saved.manifest["settings"]["env"], saved.manifest["settings"]["method"]) == (
-                env,
-                method,
-            ):
-                model = stack.enter_context(saved.filter_file())
+        gains, trained = None, Checkpoint.load(policy) if policy else None
+        if trained and not model:  # the filter that the policy was trained behind, as it was then
+            settings = trained.manifest["settings"]
+            if (settings["env"], settings["method"]) == (env, method):
+                model, gains = stack.enter_context(trained.filter_file()), settings.get("gains")
         for name in dict.fromkeys([beside, method] if beside else [method]):
             task = progress.add_task(f"{name}: compiling, once", total=None)
             plant = gym.make(env, max_episode_steps=steps)
             agent = make_agent(plant, policy)
-            own = name == method
-            filtered = SafetyFilter(
-                plant, method=name, model=model if own else None, frozen=(own and frozen) or None
-            )
+            own: dict[str, Any] = {"model": model, "frozen": frozen or None, "gains": gains}
+            filtered = SafetyFilter(plant, method=name, **own if name == method else {})
             assert plant.spec is not None
             progress.update(task, description=name, total=plant.spec.max_episode_steps)
             logs[name] = output / f"{env}_{name}_seed{seed}.csv"
@@ -162,7 +158,7 @@ def train(
         penalty: the weight in the reward of the filter's corrections.
         policy_rate: decisions a second. The filter certifies at 100 Hz all the same.
         output: the folder for the checkpoint and the learning curve. Default: one in runs/.
-        toll: what each corrected step costs late in the run, for a policy that will have no filter.
+        toll: what each corrected step comes to cost, for a policy that will have no filter.
         gains: the filter's class-K gains in 1/s. With higher ones, it steps in later.
     """
     from safegym_cbf.agents.training import train

@@ -14,7 +14,7 @@ from safegym_cbf.files import PathLike
 from safegym_cbf.logs.rows import filter_in
 from safegym_cbf.logs.writer import RecordLog
 from safegym_cbf.wrappers.hold_action import step_counts
-from safegym_cbf.wrappers.own import EnvSource, own_env
+from safegym_cbf.wrappers.own import EnvSource, own_env, wrap_filter
 
 _ENDLESS = 10_000  # actions, after which an episode is cut unless `seconds` is given
 
@@ -46,15 +46,6 @@ def _agent_of(policy: Any, name: str, certifier: Any, model: PathLike | None) ->
     return TrainedPolicy(saved)
 
 
-def _record(env: Any, path: Path) -> RecordLog:
-    """Put the log right outside the filter, so that it has every step of the plant."""
-    guard = filter_in(env)
-    while env.env is not guard:
-        env = env.env
-    env.env = RecordLog(guard, path)
-    return env.env
-
-
 def run(
     env: EnvSource,
     policy: Any = None,
@@ -83,7 +74,8 @@ def run(
     with own.make() as made:
         guard = filter_in(made)
         agent = _agent_of(policy, own.name, guard.certifier, model)
-        log = _record(made, Path(output) / f"{own.stem}_seed{seed}.csv")
+        path = Path(output) / f"{own.stem}_seed{seed}.csv"
+        log = wrap_filter(made, lambda inner: RecordLog(inner, path))
         (observation, _), is_over = made.reset(seed=seed), False
         made.action_space.seed(seed)
         while not is_over:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import gymnasium as gym
 import numpy as np
@@ -10,8 +10,10 @@ import numpy as np
 from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.logs.rows import filter_in
 from safegym_cbf.user_code import is_file_spec, load_name
+from safegym_cbf.wrappers.hold_action import step_counts
 
 EnvSource = str | Callable[..., gym.Env]
+_Wrapper = TypeVar("_Wrapper", bound=gym.Wrapper)
 
 
 class OwnEnv(NamedTuple):
@@ -57,20 +59,48 @@ def own_env(source: EnvSource, is_filtered: bool = True) -> OwnEnv | None:
     return OwnEnv(function, name, is_filtered)
 
 
+def wrap_filter(env: Any, wrap: Callable[[gym.Env], _Wrapper]) -> _Wrapper:
+    """Put a wrapper right outside the filter in `env`, where it sees every step of the plant."""
+    guard = filter_in(env)
+    while env.env is not guard:
+        env = env.env
+    env.env = wrap(guard)
+    return env.env
+
+
+class _Tally(gym.Wrapper):
+    """Counts a filter's unsafe steps, unless `info` has a cost. `HoldAction` would hide some."""
+
+    unsafe_steps = 0
+
+    def step(self, action: Any) -> Any:
+        result: Any = self.env.step(action)
+        *costs, _, _, info = result[2:]
+        if "cost" not in info:
+            self.unsafe_steps += (
+                step_counts({"cost": costs[0]})["violations"] if costs else self._is_broken()
+            )
+        return result
+
+    def _is_broken(self) -> bool:
+        guard = filter_in(self.env)
+        x, t = guard.filter_state, guard.filter_time
+        return not np.isfinite(x).all() or min(guard.certifier.clearances(x, t).values()) < 0
+
+
 class _Scored(gym.Wrapper):
     """The cost is the environment's own. If it has none, it is 1 where a barrier is broken."""
 
     def __init__(self, env: gym.Env) -> None:
         super().__init__(env)
-        self._filter = filter_in(env)
+        self._tally = wrap_filter(self, _Tally) if filter_in(env) else None
 
     def step(self, action: Any) -> Any:
         result: Any = self.env.step(action)
         observation, reward, *costs, terminated, truncated, info = result
-        if "cost" not in info and (costs or self._filter):
-            info = info | {"cost": costs[0] if costs else float(self._is_broken())}
+        count = 0
+        if self._tally:
+            count, self._tally.unsafe_steps = self._tally.unsafe_steps, 0
+        if "cost" not in info:
+            info = info | {"cost": costs[0] if costs else float(count), "held_violations": count}
         return observation, reward, terminated, truncated, info
-
-    def _is_broken(self) -> bool:
-        x, t = self._filter.filter_state, self._filter.filter_time
-        return not np.isfinite(x).all() or min(self._filter.certifier.clearances(x, t).values()) < 0

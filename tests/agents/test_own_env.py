@@ -80,6 +80,28 @@ def test_without_a_cost_of_its_own_a_broken_barrier_counts(tmp_path):
     assert (result.steps, result.unsafe_steps > 0) == (10, True)
 
 
+@pytest.mark.parametrize("has_sixth_value", [False, True])
+def test_unsafe_steps_in_the_middle_of_a_held_action_count(tmp_path, has_sixth_value):
+    class Jolted(Rail):
+        """Beyond the wall after the second and the third of each five steps."""
+
+        steps = 0
+
+        def step(self, u):
+            self.steps += 1
+            is_out = self.steps % 5 in (2, 3)
+            cost = [float(is_out)] * has_sixth_value
+            return {"x": np.array([1.5 * is_out, 0.0])}, 0.0, *cost, False, False, {}
+
+    def jolted():
+        wall = [HalfSpace([-1], -1)]
+        env = SafetyFilter(Jolted(0.0), DoubleIntegrator(1), wall, state=lambda obs: obs["x"])
+        return HoldAction(env, 5)
+
+    result = run(jolted, Pushing(0.0), seconds=0.2, output=tmp_path)
+    assert (result.steps, result.unsafe_steps) == (20, 8)
+
+
 def test_training_resumes_with_what_the_filter_learned_and_its_policy_runs(tmp_path):
     settings = {"output": tmp_path, "progress": False, "env_settings": {"start": 0.5}}
     first = train(rail, "sac", steps=200, **settings)
@@ -93,11 +115,11 @@ def test_training_resumes_with_what_the_filter_learned_and_its_policy_runs(tmp_p
         train(lambda start: rail(), "sac", steps=4096, **settings)
 
 
-def test_a_toll_rises_in_the_middle_of_a_run(tmp_path, monkeypatch):
+def test_a_toll_rises_early_in_a_run_but_not_at_once(tmp_path, monkeypatch):
     tolls = []
     monkeypatch.setattr(SafetyFilter, "set_toll", lambda _, toll: tolls.append(toll))
     train(rail, "sac", steps=32, toll=2.0, output=tmp_path, progress=False)
-    assert tolls[::4] == pytest.approx([0, 0, 1 / 7, 6 / 7, 11 / 7, 2, 2, 2])  # of four copies
+    assert tolls[::4] == pytest.approx([0, 0.8, 1.8, 2, 2, 2, 2, 2])  # of four copies
     with pytest.raises(InvalidInputError, match=r"is from a run with.*toll"):
         train(rail, "sac", steps=64, output=tmp_path, progress=False)
 

@@ -19,6 +19,7 @@ from safegym_cbf import SafetyFilter
 from safegym_cbf.agents import SafetyCallback, load_policy, train
 from safegym_cbf.agents.checkpoint import Checkpoint
 from safegym_cbf.agents.session import Session
+from safegym_cbf.cli.main import main
 
 QUICK = {"policy_rate": 50, "progress": False, "env_settings": {"max_episode_steps": 100}}
 
@@ -134,6 +135,11 @@ def test_settings_reach_the_agent_and_the_filter_and_the_rate_falls_to_zero(tmp_
     assert log["trainlearning_rate"][1:] == pytest.approx([0.01, 0.01, 0.008, 0.004])
     with pytest.raises(ValueError, match="'gains': 7"):
         train(TIME_VARYING, steps=640, algo_settings=changes, output=tmp_path, **QUICK)
+    replayed = []
+    monkeypatch.setattr(SafetyFilter, "close", lambda self: replayed.append(self.certifier))
+    flags = ["--policy", str(tmp_path), "--seconds", "0.1", "-o", str(tmp_path)]
+    assert main(["run", TIME_VARYING, *flags]) == 0
+    assert (replayed[0]._constraints.gains == 7).all()
 
 
 def test_a_run_that_dies_with_no_chance_to_save_resumes(tmp_path, monkeypatch):
