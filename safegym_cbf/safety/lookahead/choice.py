@@ -12,7 +12,7 @@ from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Vector
 from safegym_cbf.compiled.vectors import copy_vector
 from safegym_cbf.safety.certificate import NO_BLOCKER
-from safegym_cbf.safety.lookahead.detour import bend_wish, keep_recent
+from safegym_cbf.safety.lookahead.detour import bend_wish
 from safegym_cbf.safety.lookahead.floors import keeps_to, note_slack, set_floors
 from safegym_cbf.safety.lookahead.grid import fit_horizon, shift
 from safegym_cbf.safety.lookahead.linearisation import linearise_plan
@@ -196,6 +196,6 @@ def choose(p: Planner, plant: int, x: Vector, wish: Vector) -> int:
     note_slack(p.floors, p.backup, elapsed >= 0)
     obstacle = bend_wish(p, elapsed >= 0)
     searches, is_new = _decide(p, plant, elapsed >= 0, wish if obstacle == NO_BLOCKER else p.wish)
-    keep_recent(p)
+    copy_vector(p.habits.numbers, p.backup.habits)  # only now, since a search may have replaced it
     propose(p.shelf, plant, x, p.backup, searches, is_new)
     return obstacle

@@ -98,9 +98,9 @@ def _send_ghost(p: Planner) -> tuple[int, int]:
     What it breaks and never gets past, such as a wall or a speed limit, is marked as no obstacle.
     """
     scales, turn, path = p.forecast.scales, p.forecast.scales.turn_steps[0], p.trial
-    _fill_drive(p, p.recent, p.held)
+    _fill_drive(p, p.habits.recent, p.held)
     longest = max(_HORIZON * turn, _GHOST_CROSSINGS * scales.slowest_steps[0])
-    _imagine(p, p.recent, _RECENT * turn, int(longest))
+    _imagine(p, p.habits.recent, _RECENT * turn, int(longest))
     obstacle, soonest, horizon = NO_BLOCKER, _SOON * turn, 0.0
     for row in range(p.is_obstacle.size):
         hit = middle = _first_hit(p, row)
@@ -146,12 +146,12 @@ def _take_best_swerve(p: Planner, obstacle: int, horizon: int) -> None:
             for kind in range(2 if turns > _FULL_LOCK else 1):
                 _fill_swerve(p, way, side, scales.rest_action if kind else p.held, p.action)
                 _imagine(p, p.action, turns * turn, horizon)
-                fickleness = max(-side * p.side[0], 0.0) if length else 0.0
+                fickleness = max(-side * p.habits.side[0], 0.0) if length else 0.0
                 cost = _cost_of_swerve(p, obstacle) + _FICKLENESS * fickleness
                 if cost < least:
                     least, best_way, best_coasts = cost, way, kind == 1
                     best_lock = side * min(turns / _FULL_LOCK, 1.0)
-    p.side[0] = math.copysign(1.0, best_lock) if best_lock else p.side[0]
+    p.habits.side[0] = math.copysign(1.0, best_lock) if best_lock else p.habits.side[0]
     _fill_drive(p, scales.rest_action if best_coasts else p.wish, p.held)
     _fill_swerve(p, best_way, best_lock, p.held, p.wish)
 
@@ -159,25 +159,20 @@ def _take_best_swerve(p: Planner, obstacle: int, horizon: int) -> None:
 @routine
 def bend_wish(p: Planner, has_plan: bool) -> int:
     """Steer `p.wish` round the obstacle that it heads for, and return that; or leave it alone."""
-    scales, last = p.forecast.scales, p.backup
+    scales, last, habits = p.forecast.scales, p.backup, p.habits
+    copy_vector(last.habits, habits.numbers)
     rate = 1.0 / max(_RECENT * scales.turn_steps[0], 1.0) if has_plan else 1.0
     for j in range(p.wish.size):
-        p.recent[j] = last.recent[j] + rate * (p.wish[j] - last.recent[j])
-    p.side[0] = last.side[0] * (1.0 - rate)
-    p.wary_steps[0], was_stopped = max(last.wary_steps[0] - 1, 0), has_plan and last.is_blocking[0]
-    if not (scales.ways[0] and (was_stopped or p.wary_steps[0])):
+        habits.recent[j] += rate * (p.wish[j] - habits.recent[j])
+    habits.side[0] *= 1.0 - rate
+    habits.wary_steps[0] = max(habits.wary_steps[0] - 1.0, 0.0)
+    was_stopped = has_plan and last.is_blocking[0]
+    if not (scales.ways[0] and (was_stopped or habits.wary_steps[0])):
         return NO_BLOCKER
     obstacle, horizon = _send_ghost(p)
     if obstacle != NO_BLOCKER and was_stopped and last.is_stopping[obstacle]:
-        p.wary_steps[0] = _WARY_TURNS * scales.turn_steps[0]
-    if obstacle == NO_BLOCKER or not p.wary_steps[0]:
+        habits.wary_steps[0] = _WARY_TURNS * scales.turn_steps[0]
+    if obstacle == NO_BLOCKER or not habits.wary_steps[0]:
         return NO_BLOCKER
     _take_best_swerve(p, obstacle, horizon)
     return obstacle
-
-
-@kernel
-def keep_recent(p: Planner) -> None:
-    """Leave what the next step needs with the backup, which a search may have replaced."""
-    copy_vector(p.recent, p.backup.recent)
-    p.backup.wary_steps[0], p.backup.side[0] = p.wary_steps[0], p.side[0]

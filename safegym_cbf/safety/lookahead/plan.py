@@ -13,6 +13,7 @@ import numpy as np
 from safegym_cbf.compiled.jit import kernel, routine, wide_routine
 from safegym_cbf.compiled.packing import Cube, Indices, Matrix, Vector
 from safegym_cbf.compiled.vectors import copy_vector
+from safegym_cbf.safety.lookahead.habits import allocate_habits
 
 CAPACITY = 96  # knots; where nothing limits their length, enough for ten thousand steps
 
@@ -34,9 +35,7 @@ class Plan(NamedTuple):
     damping: Vector  # Levenberg's, on the share of its range by which an input changes (1)
     is_blocking: Indices  # whether it changed the last wish (1)
     is_stopping: Indices  # whether that wish would have come too near a barrier (constraint)
-    recent: Vector  # the mean of the latest wishes (input) [u]
-    side: Vector  # of the last swerve: ±1, and then fading (1)
-    wary_steps: Indices  # for how much longer wishes are steered round obstacles (1) [steps]
+    habits: Vector  # the numbers of the policy's `Habits`
     wanted_steps: Indices  # the horizon that the last rollout asks for (1) [steps]
     margins: Vector  # what the plan is to keep of each clearance (constraint) [h]
     units: Vector  # of the cost: the margin, or more if it is broken (constraint) [h]
@@ -65,7 +64,7 @@ def allocate_plan(n_states: int, n_inputs: int, rows: int) -> Plan:
         "states": (CAPACITY + 1, n_states + n_inputs),
         "actions": (CAPACITY, n_inputs),
         "gains": (CAPACITY, n_inputs, n_states + n_inputs),
-        "recent": (n_inputs,),
+        "habits": allocate_habits(n_inputs).numbers.shape,
         "tolerances": (n_states,),
         "pushes": (CAPACITY, n_states),
     }

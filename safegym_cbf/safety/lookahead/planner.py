@@ -12,6 +12,7 @@ from safegym_cbf.safety.lookahead.allowances import Allowances, allocate_allowan
 from safegym_cbf.safety.lookahead.errors import Errors, allocate_errors
 from safegym_cbf.safety.lookahead.floors import Floors, allocate_floors
 from safegym_cbf.safety.lookahead.forecast import Forecast, allocate_forecast
+from safegym_cbf.safety.lookahead.habits import Habits, allocate_habits
 from safegym_cbf.safety.lookahead.optimiser import Optimiser, allocate_optimiser
 from safegym_cbf.safety.lookahead.plan import CAPACITY, Plan, allocate_plan, law_words
 from safegym_cbf.safety.lookahead.response import Response, allocate_response
@@ -56,9 +57,7 @@ class Planner(NamedTuple):
     wish: Vector  # within the bounds, and bent by any detour (input) [u]
     action: Vector  # the one being checked (input) [u]
     held: Vector  # the one that a search or a detour starts from (input) [u]
-    recent: Vector  # this and the next two are for the backup, once it is chosen (input) [u]
-    side: Vector  # (1)
-    wary_steps: Indices  # (1) [steps]
+    habits: Habits  # they go to the backup, once it is chosen
     is_obstacle: Indices  # whether a swerve must keep clear of it (constraint)
     ghost_end: Vector  # where a swerve aims (state + input)
 
@@ -101,9 +100,7 @@ def allocate_planner(
         wish=np.zeros(m),
         action=np.zeros(m),
         held=np.zeros(m),
-        recent=np.zeros(m),
-        side=np.zeros(1),
-        wary_steps=np.zeros(1, np.int64),
+        habits=allocate_habits(m),
         is_obstacle=np.zeros(rows, np.int64),
         ghost_end=np.zeros(n + m),
     )
