@@ -15,7 +15,7 @@ import gymnasium as gym
 import mujoco
 import numpy as np
 
-from safegym_cbf import ControlAffine, Cylinder, Fence, SafetyFilter, Scene
+from safegym_cbf import Barrier, ControlAffine, Fence, SafetyFilter, Scene
 
 
 def import_builder():
@@ -124,7 +124,13 @@ def make(name="SafetyPointGoal1-v0"):
     env, barriers, scene = Task(name), [], None
     model, state, offset, dt, reach = ROBOTS[env.robot]
     if hazards := getattr(env.task, "hazards", None):
-        disc = Cylinder((0, 0), hazards.size + offset, name="hazard")
+        radius = hazards.size + offset
+        # A distance, since a Cylinder's square would widen the margins and close narrow gaps.
+        disc = Barrier(
+            lambda x, center: np.linalg.norm(x[:2] - center) - radius,
+            parameters={"center": (0, 0)},
+            name="hazard",
+        )
         scene = Scene(disc, lambda observation, info: info["hazards"], hazards.num)
     if walls := getattr(env.task, "sigwalls", None):
         side = walls.locate_factor - offset
@@ -138,6 +144,7 @@ def make(name="SafetyPointGoal1-v0"):
         scene=scene,
         action_space=gym.spaces.Box(-reach, reach, dtype=float),
         gains=0.4 / dt,  # brake late, since speed is what the task pays for
+        risk=0.05,  # soon forget a bump into a vase
     )
     # The motors would clip it anyway, and that should not count as a correction.
     return gym.wrappers.TransformAction(env, lambda action: np.clip(action, -reach, reach), None)
