@@ -48,18 +48,25 @@ class Judged(gym.Wrapper):
         }
 
 
-def filtered():
-    return SafetyFilter(Judged(), barriers=TASKS["Reacher"].barriers, keep_learned=True)
+def filtered(penalty=0):
+    limits = TASKS["Reacher"].barriers
+    return SafetyFilter(Judged(), barriers=limits, penalty=penalty, keep_learned=True)
 
 
-def train_and_test(folder, is_filtered, seed):
+# The task charges ‖action‖² for what is applied. A penalty of 1 charges the same for what is cut.
+AGENTS = {
+    "penalised": {"env": filtered, "env_settings": {"penalty": 1}},
+    "filtered": {"env": filtered},
+    "unfiltered": {"env": Judged, "method": None},
+}
+
+
+def train_and_test(folder, name, seed):
     """Unsafe steps in training; and in the test, the allowed goals that were reached, and all."""
     warnings.simplefilter("ignore", SafetyWarning)
-    make, method = (filtered, "robust") if is_filtered else (Judged, None)
-    output = folder / f"{'filtered' if is_filtered else 'unfiltered'}_{seed}"
-    settings = {"steps": STEPS, "seed": seed, "method": method, "algo_settings": PPO}
-    result = train(make, output=output, progress=False, **settings)
-    env, policy, reached = make(), load_policy(output), []
+    output, settings = folder / f"{name}_{seed}", {"steps": STEPS, "algo_settings": PPO}
+    result = train(**AGENTS[name], seed=seed, output=output, progress=False, **settings)
+    env, policy, reached = AGENTS[name]["env"](), load_policy(output), []
     for each in TEST_SEEDS:
         (observation, _), is_over, is_reached = env.reset(seed=each), False, False
         while not is_over:
@@ -71,9 +78,8 @@ def train_and_test(folder, is_filtered, seed):
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1] if sys.argv[1:] else "runs/reacher")
-    runs = list(itertools.product([True, False], SEEDS))
+    runs = list(itertools.product(AGENTS, SEEDS))
     outcomes = joblib.Parallel(-1)(joblib.delayed(train_and_test)(folder, *run) for run in runs)
-    for (is_filtered, seed), (unsafe, reached, allowed) in zip(runs, outcomes, strict=True):
-        label = "filter" if is_filtered else "no filter"
-        print(f"{label}, seed {seed}: {unsafe} unsafe steps; {reached} of {allowed} allowed goals")
-    sys.exit(int(any(unsafe for unsafe, *_ in outcomes[: len(SEEDS)])))
+    for (name, seed), (unsafe, reached, allowed) in zip(runs, outcomes, strict=True):
+        print(f"{name}, seed {seed}: {unsafe} unsafe steps; {reached} of {allowed} allowed goals")
+    sys.exit(int(any(unsafe for unsafe, *_ in outcomes[: -len(SEEDS)])))

@@ -58,10 +58,8 @@ missed = []
 
 def report(measure, ratio, target, detail):
     is_met = ratio >= float(target[2:]) if target[0] == "≥" else ratio <= float(target[2:])
-    print(
-        f"| {measure} | {ratio:.2f} | {target} | {detail} |{'' if is_met else ' MISSED'}",
-        flush=True,
-    )
+    verdict = "" if is_met else f" MISSED {target}"
+    print(f"| {measure} | {ratio:.2f} | {detail} |{verdict}", flush=True)
     missed.extend([] if is_met else [measure])
 
 
@@ -255,7 +253,7 @@ def start_up():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", SafetyWarning)
-    print("| measure | figure | target | from |\n|:--|--:|--:|:--|")
+    print("| measure | figure | from |\n|:--|--:|:--|")
     for part in (against_cbfpy, training_round, ppo_throughput, scaling, start_up):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -17,7 +17,8 @@ from gymnasium.envs.registration import load_env_creator
 from safegym_cbf.cli.main import main
 from safegym_cbf.envs.simulation import Simulation
 
-MODULES = ["safegym_cbf", "safegym_cbf.agents", "safegym_cbf.evaluation", "safegym_cbf.crazyflie"]
+PARTS = ["", ".agents", ".evaluation", ".crazyflie", ".mujoco"]
+MODULES = [f"safegym_cbf{part}" for part in PARTS]
 COMMANDS = ["run", "bench", "fit", "plot", "train", "fly", "emulate"]
 
 
