@@ -74,7 +74,10 @@ class Rows:
         return list(self._filter.certifier.clearances(x, self._filter.filter_time).values())
 
     def hold(self, info: dict[str, Any]) -> None:
-        """Note the state that the plant has reached."""
+        """Note the state that an episode starts in."""
+        self._pending = self._reached(info)
+
+    def _reached(self, info: dict[str, Any]) -> dict[str, Any]:
         clearances = self._clearances()
         if self._is_ours:
             residual = getattr(self._plant, "true_residual", None)
@@ -84,13 +87,19 @@ class Rows:
             if np.shape(state) != (self._n,):  # the filter refuses it at the next step
                 state = np.full(self._n, "")
             info = {"t": self._filter.filter_time, "state": state, "h": min(clearances), "d": []}
-        self._pending = info | {"clearances": clearances}
+        return info | {"clearances": clearances}
 
     def write(self, after: dict[str, Any] | None) -> None:
-        """Write that state, with the step that gave the `info` `after`, if there was one."""
-        if self._pending is None or self.file is None:
-            return
-        info, self._pending = self._pending, None
+        """Write the noted state with the step that gave the `info` `after`, and note the next."""
+        reached = None if after is None else self._reached(after)
+        line = self._line(self._pending, after) if self._pending else ""
+        # Together: wherever a signal ends the program, a state is left for the last row's reason.
+        self._pending = reached
+        if line and self.file:
+            self.file.write(line)
+            self._first_row = ["", ""]
+
+    def _line(self, info: dict[str, Any], after: dict[str, Any] | None) -> str:
         safety = (after or {}).get("safety", {})
         is_flown = after is not None and not (self._is_ours and after.get("overridden"))
         action = (
@@ -109,8 +118,7 @@ class Rows:
         if self._filter:
             row += safety["desired_action"].tolist() if has_report else [""] * self._m
             row += [as_text(one_line(safety.get("barrier", ""))), *_rounded(info["clearances"])]
-        self.file.write(csv_line(row))
-        self._first_row = ["", ""]
+        return csv_line(row)
 
     def finish(self) -> None:
         """Write the last state, and close the file."""

@@ -71,7 +71,6 @@ class RecordLog(gym.Wrapper, gym.utils.RecordConstructorArgs):
         result: Any = self.env.step(action)
         *_, terminated, truncated, info = result
         self._rows.write(info)
-        self._rows.hold(info)
         if terminated or truncated:
             self._rows.write(None)
         return result

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import subprocess
 import sys
 from xml.etree import ElementTree
@@ -83,6 +84,30 @@ def test_a_log_that_another_process_writes_is_left_alone(tmp_path):
         other.communicate(b"\n")
     assert (tmp_path / "log.csv").read_text() == "theirs\n"
     assert read_log(tmp_path / "log-2.csv").is_step.sum() == 2
+
+
+def test_wherever_a_signal_ends_a_step_the_log_ends_with_the_reason(tmp_path):
+    def interrupt(frame, event, _):  # Python runs a signal's handler at such moments
+        is_logging = "safegym_cbf.logs" in frame.f_globals.get("__name__", "")
+        if is_logging and event in ("call", "c_return") and next(countdown) == 0:
+            raise SystemExit
+
+    for moment in itertools.count():
+        env = run(RecordLog(gym.make(TIME_VARYING), tmp_path / "log.csv"), 2)
+        countdown = itertools.count(moment, -1)
+        sys.setprofile(interrupt)
+        try:
+            env.step(np.zeros(3, np.float32))
+            break
+        except SystemExit:
+            env.unwrapped.guard = "the program ended"
+        finally:
+            sys.setprofile(None)
+            env.close()
+        rows = list(csv.DictReader(env.path.read_text("utf-8").splitlines()))
+        assert [float(row["t"]) for row in rows] in ([0, 0.01, 0.02], [0, 0.01, 0.02, 0.03])
+        assert rows[-1]["event"] == "the program ended"
+    assert moment > 10
 
 
 def test_any_text_stays_in_its_cell_and_the_log_reads_back(tmp_path):
