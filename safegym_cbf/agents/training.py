@@ -115,9 +115,8 @@ def train(
     folder = Path(output or f"runs/{own.stem if own else env}_{algo}_{method or 'none'}_seed{seed}")
     path, curve = folder / FILE_NAME, folder / "curve.csv"
     saved = Checkpoint.load(path) if path.exists() else None
-    if saved and (
-        changed := {k: v for k, v in saved.manifest["settings"].items() if settings.get(k) != v}
-    ):
+    before = saved.manifest["settings"] if saved else settings
+    if changed := {k: before.get(k) for k in before | settings if before.get(k) != settings.get(k)}:
         raise InvalidInputError(
             f"{path} is from a run with {changed}. Resume with those, "
             "or choose another output folder."

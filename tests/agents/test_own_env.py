@@ -113,6 +113,9 @@ def test_training_resumes_with_what_the_filter_learned_and_its_policy_runs(tmp_p
     assert run(rail, tmp_path, output=tmp_path).unsafe_steps == 0
     with pytest.raises(InvalidInputError, match="is from a run with"):
         train(lambda start: rail(), "sac", steps=4096, **settings)
+    for name, value in {"toll": 1.0, "algo_settings": {"gamma": 0.9}}.items():
+        with pytest.raises(InvalidInputError, match=f"is from a run with {{'{name}': None}}"):
+            train(rail, "sac", steps=480, **settings, **{name: value})
 
 
 def test_a_toll_rises_early_in_a_run_but_not_at_once(tmp_path, monkeypatch):
