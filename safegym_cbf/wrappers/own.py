@@ -71,7 +71,9 @@ def wrap_filter(env: Any, wrap: Callable[[gym.Env], _Wrapper]) -> _Wrapper:
 class _Tally(gym.Wrapper):
     """Counts a filter's unsafe steps, unless `info` has a cost. `HoldAction` would hide some."""
 
-    unsafe_steps = 0
+    def __init__(self, guard: Any) -> None:
+        super().__init__(guard)
+        self._filter, self.unsafe_steps = guard, 0
 
     def step(self, action: Any) -> Any:
         result: Any = self.env.step(action)
@@ -83,7 +85,7 @@ class _Tally(gym.Wrapper):
         return result
 
     def _is_broken(self) -> bool:
-        guard = filter_in(self.env)
+        guard = self._filter
         x, t = guard.filter_state, guard.filter_time
         return not np.isfinite(x).all() or min(guard.certifier.clearances(x, t).values()) < 0
 
