@@ -25,12 +25,18 @@ from safegym_cbf.crazyflie import Emulator
 from safegym_cbf.crazyflie.link import Link
 from safegym_cbf.evaluation import read_log
 
+# What the checks and the guards say when either process is stopped for 0.05 to 0.3 s.
+PAUSED = [
+    "stale telemetry",
+    "telemetry has stopped",
+    "link lost: ",
+    "no position arrives",
+    "position lost: ",
+]
 pytestmark = [
     pytest.mark.filterwarnings("ignore::safegym_cbf.SafetyWarning"),
     pytest.mark.timeout(120),
-    pytest.mark.flaky(
-        reruns=3, only_rerun=["stale telemetry", "link lost: ", "no position arrives"]
-    ),
+    pytest.mark.flaky(reruns=3, only_rerun=PAUSED),
 ]
 PATIENCE = 20  # s
 HARD = 2.2  # m/s at touchdown; a fall from 0.7 m gives 3.7
