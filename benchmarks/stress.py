@@ -38,12 +38,12 @@ VARIANTS = {
 }
 
 
-def run_puck(seed):
+def run_puck(seed, **options):
     rng = np.random.default_rng(seed)
     puck = plants.Puck(**{key: row[rng.integers(len(row))] for key, row in PUCKS.items()})
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        return puck, puck.run(puck.certifier(), seed).min(), bool(caught)
+        return puck, puck.run(puck.certifier(**options), seed).min(), bool(caught)
 
 
 def run_machine(seed, options):

@@ -1,0 +1,44 @@
+"""Set each heuristic of the one-step filter to zero in turn, on the pucks of stress.py.
+
+python benchmarks/ablation.py [COUNT]
+"""
+
+import os
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from tempfile import TemporaryDirectory
+from unittest import mock
+
+import joblib
+
+PARTS = {
+    "the seen allowance": "safety.margin.allowances.HEADROOM",
+    "the unseen allowance": None,  # it has a setting
+    "the return push": "safety.margin.pushes._LARGEST_RETURN",
+    "the observer's debt": "estimation.observer._REPAYMENT_PACE",
+}
+
+
+def closest_without(constant, count):
+    """Each plant's least clearance. Kernels freeze their constants, so this needs a new process."""
+    with TemporaryDirectory() as cache:  # a crippled kernel must never reach the real cache
+        os.environ |= {"NUMBA_CACHE_DIR": cache, "SAFEGYM_CBF_CACHE": cache}
+        from stress import run_puck
+
+        if constant:
+            mock.patch(f"safegym_cbf.{constant}", 0.0).start()
+        options = {} if constant else {"max_disturbance": 0}
+        return [run_puck(seed, **options)[1] for seed in range(count)]
+
+
+if __name__ == "__main__":
+    count = int(sys.argv[1]) if sys.argv[1:] else 200
+    print("| without | unsafe runs | deepest |\n|:--|--:|--:|")
+    with ProcessPoolExecutor(
+        joblib.cpu_count(), get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
+        results = pool.map(closest_without, PARTS.values(), [count] * len(PARTS))
+        for name, closest in zip(PARTS, results, strict=True):
+            unsafe, deepest = sum(each < 0 for each in closest), max(-min(closest), 0)
+            print(f"| {name} | {unsafe} | {100 * deepest:.1f} cm |", flush=True)
