@@ -11,6 +11,7 @@ from plants import FIXTURES, TIME_VARYING, drive
 from safegym_cbf import PIDTracker, SafetyFilter
 from safegym_cbf.evaluation import Columns, RecordLog, read_log
 from safegym_cbf.logs import reader
+from safegym_cbf.logs.report import read_report
 
 HEADER = ["t", "px", "py", "pz", "vx", "vy", "vz", "ux", "uy", "uz"]
 TIMES = np.cumsum([0, *np.resize([0.01, 0.012, 0.009], 29)])
@@ -158,6 +159,14 @@ def test_what_is_recorded_reads_back_exactly_even_before_closing(tmp_path):
         log.action[:-1][log.is_step], [info["safety"]["action"] for info in infos]
     )
     assert np.array_equal(log.state[1:][log.is_step], [info["state"] for info in infos])
+
+
+def test_a_version_1_log_with_the_filters_report_opens():
+    path = FIXTURES / "log_v1_report.csv"
+    report, log = read_report(path), read_log(path, 2, 1)
+    assert (report.labels, report.blockers.tolist()) == (["=left", "right, far"], [0] * 10 + [-1])
+    assert report.clearances == pytest.approx(1 + log.state[:, :1] * [1, -1], abs=1e-5)
+    assert report.corrections[:-1] == pytest.approx(10 + log.action[:-1, 0])
 
 
 def test_a_version_1_log_opens():

@@ -208,6 +208,15 @@ def test_a_saved_model_keeps_the_input_matrix_and_the_errors(tmp_path):
     np.testing.assert_equal(first, second)
 
 
+def test_a_released_model_with_the_look_aheads_state_opens_whole(tmp_path):
+    released = FIXTURES / "model_v1_lookahead.safetensors"
+    parts = DoubleIntegrator(1), [Fence([-1], [1])], box(10, 1), 0.01
+    Certifier(*parts, lookahead=True, model=released).save(tmp_path / "again")
+    first, second = map(safetensors.numpy.load_file, (released, tmp_path / "again"))
+    assert first["state.input_error"].any()
+    np.testing.assert_equal({name: second[name] for name in first}, first)
+
+
 def test_a_model_from_a_one_step_filter_opens_whole(tmp_path):
     machine = Machine("glider", parameters=(1.1, 1, 0.9), noise=1e-3)
     system, barrier, space, _ = model("glider", machine.units)
