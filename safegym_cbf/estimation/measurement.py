@@ -46,8 +46,8 @@ def measure(
     if simulator.context:
         for j in range(acting.size):
             step.replayed_input[j] = acting[j] / gain
-        results = (replayed, step.slip, step.resisted)
-        call(simulator.replay, (simulator.context, x, step.replayed_input, dt) + results)  # noqa: RUF005
+        given = (simulator.context, x, step.replayed_input, dt, x_next)
+        call(simulator.replay, given + (replayed, step.slip, step.resisted))  # noqa: RUF005
     for i in range(x.size):
         if simulator.context:  # f is then all that it did beyond g a, stops and contacts included
             step.response[i] = (x_next[i] - replayed[i]) / dt

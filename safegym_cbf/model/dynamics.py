@@ -23,7 +23,8 @@ class Simulated(NamedTuple):
     """
 
     context: int  # zero for a model that has equations instead
-    replay: int  # (x, u, dt, end, slip, resisted): the simulator's own step; see `Measurement`
+    # (x, u, dt, measured end, end, slip, resisted): the simulator's own step; see `Measurement`
+    replay: int
     advance: int  # (x, u, push, *errors, dt, parts, end)
     linearise: int  # (x, u, push, *errors, dt, parts, sizes, by_state, its width, by_input)
     # (x, first, last, is_nudged, variables): copy x, and fill that span of the quantities after it.

@@ -9,7 +9,7 @@ from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Matrix, Vector, array_at, unpacker
 from safegym_cbf.compiled.vectors import copy_vector
 from safegym_cbf.mujoco import gauge
-from safegym_cbf.mujoco.leapfrog import leap, parts_for, turn_rate
+from safegym_cbf.mujoco.leapfrog import blame_stops, leap, parts_for, turn_rate
 from safegym_cbf.mujoco.physics import Physics
 from safegym_cbf.mujoco.servos import aim_servos
 from safegym_cbf.mujoco.slopes import chain, difference
@@ -125,11 +125,14 @@ def addresses() -> tuple[int, int, int, int, int]:
             for i in range(4):
                 f[layout.quaternions[k, 0] + i] = rate[i]
 
-    def replay(context: Any, x: Any, u: Any, dt: float, end: Any, slip: Any, resisted: Any) -> None:
+    def replay(
+        context: Any, x: Any, u: Any, dt: float, measured: Any, end: Any, slip: Any, resisted: Any
+    ) -> None:
         ph = _unpack(context)
         n, m = ph.dynamics.input_matrix.shape
         _fill(ph.exact.qfrc_applied, 0.0)
         _simulate(ph, array_at(x, (n,)), array_at(u, (m,)), dt, array_at(end, (n,)))
+        blame_stops(ph, array_at(measured, (n,)), dt, array_at(end, (n,)))
         copy_vector(ph.effective, array_at(slip, (m,)))
         copy_vector(ph.resisted, array_at(resisted, (n,)))
 

@@ -101,6 +101,29 @@ def _hit_stops(ph: Physics, x: Vector, span: float) -> None:
 
 
 @kernel
+def blame_stops(ph: Physics, measured: Vector, dt: float, end: Vector) -> None:
+    """Give a replay's `end` the impulses at which each joint on a stop has its measured speed.
+
+    A little noise decides whether an impact falls in this step or the next. The difference is as
+    large as the joint's speed, and must not be learned as a push. M is at the pose taken last.
+    """
+    stops, layout, first = ph.stops, ph.layout, ph.layout.positions.size
+    for _ in range(_SWEEPS):
+        for stop in range(stops.limited.size):
+            i = stops.limited[stop]
+            low, high, speed = stops.ranges[0, i], stops.ranges[1, i], layout.rates[i]
+            if min(end[i], measured[i]) < low or max(end[i], measured[i]) > high:
+                dof, response = layout.dofs[speed - first], stops.responses[stop]
+                if not stops.has_response[stop]:
+                    _find_response(ph, stop, dof)
+                impulse = (measured[speed] - end[speed]) / response[dof]
+                for k in range(layout.dofs.size):
+                    change = impulse * response[layout.dofs[k]]
+                    end[first + k] += change
+                    ph.resisted[first + k] += change / dt
+
+
+@kernel
 def _take_middle_speeds(ph: Physics, middle: Vector, span: float, rates: Vector) -> None:
     """Take the speeds half a step on, but for the damping, which `soften` has dealt with."""
     first, dofs = ph.layout.positions.size, ph.layout.dofs
