@@ -39,6 +39,10 @@ MOTORS = {
     "weak servo": '<position joint="{}" ctrlrange="-2.6 2.6" kp="100" kv="5" forcerange="-6 6"/>',
     "speed servo": '<velocity joint="{}" ctrlrange="-6 6" kv="2"/>',
 }
+FLAP = """
+<mujoco><option timestep="0.01" gravity="0 0 0"/><worldbody><body>
+  <joint name="hinge" range="-10 10" armature=".03"/><geom size=".02"/>
+</body></worldbody><actuator><motor joint="hinge" ctrlrange="-1 1"/></actuator></mujoco>"""
 CRANE = """
 <mujoco><option timestep="0.005"/><worldbody><body>
   <joint name="x" type="slide" axis="1 0 0"/><joint name="y" type="slide" axis="0 1 0"/>
@@ -88,6 +92,29 @@ def test_the_four_robots_keep_their_limits(name, is_spoiled):
         episode = run(task, env, policy, seed, min(task.steps, 100))
         assert episode.clearances.min() >= 0
         assert episode.is_certified.mean() > 0.97
+
+
+@pytest.mark.parametrize("seed", [123, 458])  # the elbow is 1.4 times as strong as its model
+def test_a_wrong_gain_is_allowed_for_before_it_can_be_learned(seed):
+    env = filtered(TASKS["Pusher"], noise=0.001)
+    spoil(env.unwrapped.model, np.random.default_rng(seed))
+    assert run(TASKS["Pusher"], env, "throttle", seed, 10).clearances.min() >= 0
+
+
+def test_an_impact_on_a_stop_is_not_taken_for_a_push(tmp_path):
+    """The model is right, and noise decides in which step the replay has each impact."""
+    (tmp_path / "arm.xml").write_text(FLAP)
+    task = Task(lambda: FromFile(tmp_path / "arm.xml", 5), [JointSpeed(50)], None, None, 0)
+    env, rng, pushes, impacts = filtered(task, noise=0.002), np.random.default_rng(0), [], 0
+    env.reset(seed=0)
+    for step in range(600):
+        if step % 6 == 0:
+            wish = (-1) ** (step // 6) * rng.uniform([0.5], [1])
+        speed = abs(env.unwrapped.data.qvel[0])
+        pushes.append(env.step(wish)[-1]["safety"]["residual"][1] * env.unwrapped.dt)
+        impacts += speed > 2 > 4 * abs(env.unwrapped.data.qvel[0])
+    assert impacts > 20
+    assert np.abs(pushes).max() < 0.12  # rad/s in a step; six times the noise
 
 
 def test_reacher_reaches_the_goals_that_a_free_path_leads_to():

@@ -21,6 +21,7 @@ _SMALLEST_SHARE = 1e-5  # of it; the cost counts in margins, and rounding must n
 # Of how far h falls along the plan. It covers errors that grow with the manoeuvre and that the
 # inputs' reserve cannot answer, as when another barrier is what limits the braking.
 _TRAVEL_SHARE = 0.07
+_FIRST_FADING = 0.8  # a step; an error is in the quantile within one run of the shadow
 _KICK_SHARE = 0.5  # of a sudden push's impulse; the margin has the rest of its effect
 # A state is at rest if it moves by this share of what the inputs could move it in the last knot.
 _REST_SHARE, _SHORTEST_SPAN = 0.15, 3.0
@@ -59,8 +60,9 @@ def load_allowances(
 ) -> None:
     """Take over one plant's record of errors."""
     reaction = allowances.reaction[0] = reaction_steps(ws, plant)
+    first_share = scales.first_share[0] * _FIRST_FADING ** float(errors.experience[plant])
     for i in range(allowances.radius.size):
-        unseen = scales.sudden_share[0] * reach_in(scales, reaction, i)
+        unseen = max(scales.sudden_share[0], first_share) * reach_in(scales, reaction, i)
         for direction in range(ws.estimate.spread.shape[1]):
             unseen += abs(ws.estimate.spread[i, direction]) * reaction * ws.dt
         allowances.seen[i] = HEADROOM * errors.states.level[plant, i]

@@ -29,6 +29,7 @@ class Caution(NamedTuple):
     fineness: int = FINENESS
     shares_slopes: bool = False
     patience: float = math.inf
+    first_share: float = 0.0  # a larger push for the first steps, until the errors are measured
 
 
 def compile_planner() -> None:
