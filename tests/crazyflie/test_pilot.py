@@ -69,7 +69,9 @@ def test_the_harder_drone_stays_outside_and_close_in_the_fan(positioning):
     assert distance.mean() < 0.15
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 6)) for seed in range(20)]
+)
 def test_without_positions_it_lands_within_the_room_of_the_checklist(seed):
     when = np.random.default_rng(seed).uniform(0, 4)  # the fastest leg, and the fan's jet
     landing = lose_positions(POSITIONINGS[seed % 3], seed, when)

@@ -192,7 +192,8 @@ def test_the_pendulum_with_half_its_gravity_modelled():
     assert min(widest_swing("hocbf", seed) for seed in range(5)) > 0.3
 
 
-def test_an_hour_leaves_memory_flat():
+@pytest.mark.parametrize("length", [10, pytest.param(60, marks=pytest.mark.slow)])  # minutes
+def test_a_long_run_leaves_memory_flat(length):
     certifier, x, u = Puck().certifier(), np.array([3.0, 0, 0, 0]), np.zeros(2)
     states = x + 0.01 * np.random.default_rng(0).standard_normal((1001, 4))
 
@@ -203,7 +204,7 @@ def test_an_hour_leaves_memory_flat():
         gc.collect()
         return len(pickle.dumps(certifier)), len(gc.get_objects())
 
-    early, late = minutes(2), minutes(56)
+    early, late = minutes(2), minutes(length - 4)
     assert late == pytest.approx(early, rel=0.001)
     tracemalloc.start()
     minutes(2)
