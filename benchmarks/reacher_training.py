@@ -22,7 +22,7 @@ from safegym_cbf.agents import load_policy, train
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from mujoco_tasks import DISC, DISC_RADIUS, TASKS
 
-STEPS, SEEDS, TEST_SEEDS = 400_000, range(3), range(1000, 1200)
+STEPS, SEEDS, TEST_SEEDS = 1_000_000, range(3), range(1000, 1200)
 # For episodes of 50 steps. They were chosen with no filter.
 PPO = {"gamma": 0.96, "gae_lambda": 0.8, "learning_rate": 1.5e-3, "n_steps": 256}
 TOUCHING = 0.019  # m: the radii of the fingertip and the target
