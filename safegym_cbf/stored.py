@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+ROUNDING = 1e-9  # relative; processors differ by 1e-15, and settings that matter by far more
+
 
 class Span(NamedTuple):
     """The values that an array may hold."""
@@ -20,6 +22,11 @@ ANY = Span()
 NOT_NEGATIVE = Span(0.0)
 POSITIVE = Span(math.ulp(0.0))
 COUNT = Span(0, 2**53, is_whole=True)  # beyond it, a float cannot count
+
+
+def is_same_but_for_rounding(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two arrays could be one computation's results on two machines."""
+    return first.shape == second.shape and np.allclose(first, second, rtol=ROUNDING, atol=0)
 
 
 def find_fault(

@@ -2,6 +2,8 @@
 
 import runpy
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +15,25 @@ def is_file_spec(spec: str) -> bool:
     return spec.endswith(".py") or spec.rpartition(":")[0].endswith(".py")
 
 
+@contextmanager
+def beside(spec: str) -> Iterator[None]:
+    """Let the modules beside FILE.py be imported, for as long as its code may run."""
+    folder = str(Path(spec.rpartition(":")[0]).resolve().parent)
+    sys.path.insert(0, folder)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):  # the user's code has replaced the list
+            sys.path.remove(folder)
+
+
 def load_name(spec: str) -> Any:
     """Run the file, which may import its neighbours, and return what it calls NAME."""
     path, _, name = spec.rpartition(":")
     if not Path(path).is_file():
         raise InvalidInputError(f"{spec!r} must be FILE.py:NAME, of a file that exists.")
-    sys.path.insert(0, folder := str(Path(path).resolve().parent))
-    try:
+    with beside(spec):
         names = runpy.run_path(path)
-    finally:
-        sys.path.remove(folder)
     if name not in names:
         raise InvalidInputError(f"{path} defines no {name!r}; give FILE.py:NAME of a name in it.")
     return names[name]

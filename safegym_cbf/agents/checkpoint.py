@@ -2,6 +2,7 @@
 
 import json
 import tempfile
+import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +14,7 @@ import numpy as np
 import safetensors.numpy
 
 from safegym_cbf.agents.checkpoint_limits import fault_in_manifest, fault_in_policy
-from safegym_cbf.errors import InvalidInputError
+from safegym_cbf.errors import InvalidInputError, SafetyWarning
 from safegym_cbf.files import PathLike, replacing
 
 FORMAT, VERSION = "safegym-cbf-checkpoint", 1
@@ -106,6 +107,17 @@ class Checkpoint:
                     raise
                 message = str(error).replace(str(path), f"{path.name} in {self.source}")
                 raise InvalidInputError(message) from error
+
+    def warn_of_unused_filter(self, here: str) -> None:
+        """Say that the policy runs with a filter that starts afresh, if one was saved."""
+        if self.filter:
+            settings = self.manifest["settings"]
+            warnings.warn(
+                f"The filter in {self.source} goes unused: it is from {settings['env']} with the "
+                f"method {settings['method']}, and this run is of {here}.",
+                SafetyWarning,
+                stacklevel=3,
+            )
 
     def extract_filter(self, folder: PathLike) -> Path | None:
         """Write the filter's learned state into `folder`, as a file for `model=`."""

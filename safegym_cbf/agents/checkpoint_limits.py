@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from safegym_cbf.stored import ANY, COUNT, POSITIVE, Span, find_fault
+from safegym_cbf.stored import ANY, COUNT, NOT_NEGATIVE, POSITIVE, Span, find_fault
 
 LONGEST_HOLD = 1_000_000  # steps: nearly three hours on one action
 # Adam moves a weight by about 1e-3 at a time, so no run gets this far.
@@ -92,6 +92,13 @@ def fault_in_policy(arrays: dict[str, np.ndarray]) -> str | None:
         inputs, size = size, arrays[bias].size
         wanted |= {bias: ((size,), WEIGHT), weight: ((size, inputs), WEIGHT)}
     wanted |= {"low": ((size,), _BOUND), "high": ((size,), _BOUND)}
+    for start in {name.rpartition(".")[0] for name in arrays if name.startswith("wrapper.")}:
+        if lacking := [f for f in ("mean", "var", "count") if f"{start}.{f}" not in arrays]:
+            return f"the policy lacks {start}.{lacking[0]}"
+        mean, variance = arrays[f"{start}.mean"], f"{start}.var"
+        arrays[variance] = without_overflow(arrays[variance], mean)
+        wanted |= {f"{start}.mean": (mean.shape, ANY), variance: (mean.shape, NOT_NEGATIVE)}
+        wanted[f"{start}.count"] = ((1,), NOT_NEGATIVE)
     for name, (shape, span) in wanted.items():
         if fault := find_fault(f"the policy's {name}", arrays[name], shape, span):
             return fault

@@ -9,6 +9,7 @@ import numpy as np
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from safegym_cbf.agents.checkpoint import Checkpoint
+from safegym_cbf.agents.normalisers import restore_statistics
 from safegym_cbf.agents.vec_env import from_unit
 from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.estimation.authority import UNBOUNDED
@@ -17,7 +18,7 @@ from safegym_cbf.wrappers.own import OwnEnv
 
 
 class OwnVecEnv(DummyVecEnv):
-    """Takes actions in [-1, 1]. Each copy has its own filter, and the first one's is saved."""
+    """Takes actions in [-1, 1]. The first copy's filter and running statistics are saved."""
 
     def __init__(
         self, own: OwnEnv, arguments: dict[str, Any], count: int, saved: Checkpoint | None
@@ -32,6 +33,9 @@ class OwnVecEnv(DummyVecEnv):
                 with saved.filter_file() as learned:
                     for guard in self.filters:
                         guard.certifier.load(learned)
+            if saved:
+                for env in envs:
+                    restore_statistics(env, saved.policy, is_training=True)
             on_failure.pop_all()
         unit, scale = gym.spaces.Box(-1, 1, self.bounds.shape), partial(from_unit, self.bounds)
         super().__init__([partial(gym.wrappers.TransformAction, env, scale, unit) for env in envs])

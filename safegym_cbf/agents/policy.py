@@ -1,12 +1,14 @@
 """A trained policy in plain NumPy: it needs neither torch nor Stable-Baselines3 to fly."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from safegym_cbf import checks
 from safegym_cbf.agents.checkpoint import Checkpoint
-from safegym_cbf.errors import InvalidInputError
+from safegym_cbf.agents.normalisers import has_observation_statistics, restore_statistics
+from safegym_cbf.errors import InvalidInputError, SafetyWarning
 from safegym_cbf.files import PathLike
 
 OBSERVATION_CLIP = 10.0
@@ -25,6 +27,12 @@ class TrainedPolicy:
         self._layers = [(arrays[f"weight.{k}"], arrays[f"bias.{k}"]) for k in range(depth)]
         self._is_sac = checkpoint.manifest["settings"]["algo"] == "sac"
         self.hold: int = checkpoint.manifest["settings"]["hold"]
+        self._lacks_statistics = has_observation_statistics(arrays)
+
+    def prepare(self, env: Any) -> None:
+        """Give the `NormalizeObservation` wrappers in `env` the statistics of training."""
+        restore_statistics(env, self._arrays, is_training=False)
+        self._lacks_statistics = False
 
     def predict(
         self,
@@ -34,6 +42,14 @@ class TrainedPolicy:
         deterministic: bool = True,
     ) -> tuple[np.ndarray, None]:
         """The action for an observation or a batch, called as a Stable-Baselines3 model is."""
+        if self._lacks_statistics:
+            self._lacks_statistics = False
+            warnings.warn(
+                "This policy was trained behind NormalizeObservation, and a new environment has "
+                "other statistics. Call policy.prepare(env) first.",
+                SafetyWarning,
+                stacklevel=2,
+            )
         arrays, values = self._arrays, checks.finite("The observation", observation)
         if values.shape[-1:] != arrays["mean"].shape:
             raise InvalidInputError(

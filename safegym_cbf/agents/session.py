@@ -18,6 +18,7 @@ from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 from safegym_cbf.agents import snapshot
 from safegym_cbf.agents.callback import SafetyCallback
 from safegym_cbf.agents.checkpoint import Checkpoint
+from safegym_cbf.agents.normalisers import export_statistics
 from safegym_cbf.agents.own_vec_env import OwnVecEnv
 from safegym_cbf.agents.policy import OBSERVATION_CLIP
 from safegym_cbf.agents.recipes import recipe_for
@@ -144,5 +145,7 @@ class Session(SafetyCallback):
             "curve": self._curve,
         }
         policy = snapshot.export_policy(self.model, self._envs.bounds)
+        if isinstance(self._envs, OwnVecEnv):
+            policy |= export_statistics(self._envs.envs[0])
         Checkpoint(manifest, policy, learned, snapshot.export_training(self.model)).save(self._path)
         self._saved_at = time.monotonic()

@@ -1,6 +1,7 @@
 """Training a Stable-Baselines3 agent behind the filter."""
 
 import json
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -123,7 +124,7 @@ def train(
         )
     if saved is None or saved.manifest["steps"] < steps:
         folder.mkdir(parents=True, exist_ok=True)
-        with Progress(disable=not progress) as bar:
+        with Progress(disable=not progress) as bar, own.in_use() if own else nullcontext():
             task = bar.add_task(algo.upper(), total=steps)
             notify = lambda done: bar.update(task, completed=done)  # noqa: E731
             Session(settings, saved, path, notify, own).run(steps)

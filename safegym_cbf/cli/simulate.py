@@ -85,6 +85,8 @@ def run(
             settings = trained.manifest["settings"]
             if (settings["env"], settings["method"]) == (env, method):
                 model, gains = stack.enter_context(trained.filter_file()), settings.get("gains")
+            else:
+                trained.warn_of_unused_filter(f"{env} with {method}")
         for name in dict.fromkeys([beside, method] if beside else [method]):
             task = progress.add_task(f"{name}: compiling, once", total=None)
             plant = gym.make(env, max_episode_steps=steps)

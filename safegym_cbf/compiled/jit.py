@@ -175,3 +175,13 @@ def call(context: Any, address: Any, arguments: Any) -> Any:
 def call_for_real(context: Any, address: Any, arguments: Any) -> Any:
     """Like `call`, for a function that returns a double."""
     return types.float64(address, arguments), partial(_emit_call, result=ir.DoubleType())
+
+
+@intrinsic
+def write_real(context: Any, address: Any, value: Any) -> Any:
+    """Store a double at `address`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[1], builder.inttoptr(values[0], ir.DoubleType().as_pointer()))
+
+    return types.void(address, types.float64), generate

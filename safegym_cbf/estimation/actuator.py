@@ -18,6 +18,7 @@ from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import Cube, Indices, Matrix, Vector
 from safegym_cbf.compiled.vectors import copy_vector
 from safegym_cbf.model.dynamics import Dynamics, evaluate_dynamics, input_effect
+from safegym_cbf.stored import ROUNDING
 
 GAIN_RANGE = (0.25, 4.0)  # beyond it the model is wrong, not the actuator
 
@@ -149,7 +150,7 @@ def revise(
     `recent_output` gets the mean output over the last `recent_steps`, by the new estimate.
     """
     gain, lag, delay = estimate
-    changed = state.delay[plant] != delay or state.lag[plant] != lag
+    changed = state.delay[plant] != delay or abs(state.lag[plant] - lag) > ROUNDING * lag
     state.gain[plant], state.lag[plant], state.delay[plant] = gain, lag, delay
     output = state.output[plant]
     for j in range(output.size):

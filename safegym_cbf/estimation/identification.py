@@ -73,6 +73,8 @@ class IdentifierState(NamedTuple):
     hop: int  # steps between windows; zero when there is nothing to identify
     known_gain: float  # zero if it is to be identified
     scepticism: float  # the cost of any lag or delay at all [χ²]
+    nominal_delay: int  # the model's own, from which any other is a departure [steps]
+    grid: Vector  # the same for two identifiers exactly if their evidence is interchangeable
     window: WindowState
     drive: Cube  # a ring of g u (plant, slot, state) [x/s]
     response: Cube  # a ring of ẋ − f (plant, slot, state) [x/s]
@@ -91,11 +93,7 @@ class IdentifierState(NamedTuple):
 
     def first_guess(self, dt: float) -> tuple[float, float, int]:
         """(gain, τ [s], δ [steps]) before any evidence."""
-        return self.known_gain or 1.0, self.window.lags[0] * dt, int(self.window.delays[0])
-
-    def candidates(self) -> np.ndarray:
-        """Numbers that differ between two identifiers whose evidence is not interchangeable."""
-        return np.r_[self.known_gain, self.window.lags, self.window.delays]
+        return self.known_gain or 1.0, self.window.lags[0] * dt, self.nominal_delay
 
     def restart(self, plants: np.ndarray) -> None:
         """Begin an episode, keeping the evidence."""
@@ -125,21 +123,26 @@ def allocate_identifier(
     is_for_plans: bool,
 ) -> IdentifierState:
     """Candidates for what `actuator` leaves open; `horizon` is the barriers' pace 1 / γ [s]."""
-    known = actuator or Actuator(gain=1.0, lag=0.0, delay=0.0)
+    known = actuator or Actuator(gain=1.0, lag=0.0, delay=system.delay)
     _check_timing(known, plants, dt)
     steps = int(np.clip(round(horizon / dt), *_WINDOW_RANGE))
     lags = np.r_[0.0, np.geomspace(_SHORTEST_LAG, _LONGEST_LAG * steps, _LAGS - 1)]
     delays = np.unique(np.rint((1 + _LONGEST_DELAY * steps) ** np.linspace(0, 1, _DELAYS) - 1))
     if known.lag is not None:
         lags = np.array([1 / math.expm1(min(dt / known.lag, 50)) if known.lag else 0.0])
+    nominal = round((system.delay if known.delay is None else known.delay) / dt)
     if known.delay is not None:
-        delays = np.array([round(known.delay / dt)])
+        delays = np.array([nominal])
+    grid = np.r_[known.gain or 0, lags, delays]
+    delays[np.searchsorted(delays, nominal, side="right") - 1] = nominal
     # The lags need a window's run-up before the window itself.
-    history, n = 2 * steps + int(delays.max()) + 1 if actuator else 1, system.n_states
+    history, n = (2 * steps if actuator else 0) + int(delays.max()) + 1, system.n_states
     return IdentifierState(
         hop=steps // _HOPS if None in vars(known).values() else 0,
         known_gain=float(known.gain or 0),
         scepticism=_ANY_SLOWNESS if is_for_plans else 0.0,
+        nominal_delay=nominal,
+        grid=grid,
         window=allocate_window(steps, lags, delays.astype(np.int64), n, history),
         drive=np.zeros((plants, history, n)),
         response=np.zeros((plants, history, n)),
@@ -207,7 +210,7 @@ def _best_candidate(
             gain = (cross[d, c] + pull) / (energy[d, c] + pull)
             gain = ident.known_gain or min(max(gain, GAIN_RANGE[0]), GAIN_RANGE[1])
             cost = gain * (gain * energy[d, c] - 2.0 * cross[d, c]) + pull * (gain - 1.0) ** 2
-            slowness = _DELAY_COST * window.delays[d] + window.lags[c]
+            slowness = _DELAY_COST * abs(window.delays[d] - ident.nominal_delay) + window.lags[c]
             cost += prior * _SLOWNESS_PRIOR * slowness / window.steps
             cost += prior * ident.scepticism if slowness > 0.0 else 0.0
             if cost < best[0]:

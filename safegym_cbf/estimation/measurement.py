@@ -43,13 +43,16 @@ def measure(
         step.midpoint[i] = 0.5 * (x[i] + x_next[i])
     evaluate_dynamics(dynamics, step.midpoint)
     simulator, replayed = dynamics.simulator, step.residual
+    stiff, is_replayed = dynamics.stiff_step, simulator.context or dynamics.stiff_step.address
+    for j in range(acting.size):
+        step.replayed_input[j] = acting[j] / gain
+    if stiff.address:  # nothing resists it, so `resisted` is a push of zero
+        call(stiff.address, (stiff.context, x, step.replayed_input, step.resisted, dt, replayed))
     if simulator.context:
-        for j in range(acting.size):
-            step.replayed_input[j] = acting[j] / gain
         given = (simulator.context, x, step.replayed_input, dt, x_next)
         call(simulator.replay, given + (replayed, step.slip, step.resisted))  # noqa: RUF005
     for i in range(x.size):
-        if simulator.context:  # f is then all that it did beyond g a, stops and contacts included
+        if is_replayed:  # f is then all that it did beyond g a, stops and contacts included
             step.response[i] = (x_next[i] - replayed[i]) / dt
             step.response[i] += input_effect(dynamics, i, step.replayed_input)
         else:

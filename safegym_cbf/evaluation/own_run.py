@@ -43,6 +43,8 @@ def _agent_of(policy: Any, name: str, certifier: Any, model: PathLike | None) ->
         with saved.filter_file() as learned:
             if learned:
                 certifier.load(learned)
+    elif model is None:
+        saved.warn_of_unused_filter(name)
     return TrainedPolicy(saved)
 
 
@@ -71,9 +73,11 @@ def run(
     seed = checks.count("seed", seed, least=0)
     end = None if seconds is None else checks.positive("seconds", seconds)
     totals, total_reward, actions = Counter[str](), 0.0, 0
-    with own.make() as made:
+    with own.in_use(), own.make() as made:
         guard = filter_in(made)
         agent = _agent_of(policy, own.name, guard.certifier, model)
+        if isinstance(agent, TrainedPolicy):
+            agent.prepare(made)
         path = Path(output) / f"{own.stem}_seed{seed}.csv"
         log = wrap_filter(made, lambda inner: RecordLog(inner, path))
         (observation, _), is_over = made.reset(seed=seed), False

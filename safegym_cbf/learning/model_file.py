@@ -71,7 +71,7 @@ def load_model(path: PathLike, system: Model) -> SavedModel:
             f"{path} has format version {metadata.get('version')}, but this release reads "
             f"{VERSION}. Upgrade safegym-cbf."
         )
-    if metadata.get("equations") != system.equations:
+    if not system.has_equations(metadata.get("equations", "")):
         raise InvalidInputError(
             f"{path} was learned for {metadata.get('system')}, whose equations differ from those "
             f"of {system}. A residual corrects one nominal model only: fit one for this system."

@@ -79,7 +79,7 @@ def _evaluate_rows(
         if count == 1:
             span = barriers.spans[first, 0], barriers.spans[first, 1]
         read = barriers.variables
-        call(extend.address, (extend.context, x, span[0], span[1], is_nudged, read))
+        call(extend.address, (extend.context, x, ahead, span[0], span[1], is_nudged, read))
     moving, accelerating = barriers.parameters, min(ahead, barriers.accelerating)
     motion = (moving.values[first], moving.rates[first], moving.accelerations[first])
     when = (read, t, ahead, accelerating * (ahead - 0.5 * accelerating), h)

@@ -1,5 +1,6 @@
 """A system and its barriers, compiled: the constraints that each barrier stands for."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from safegym_cbf.model.degree import Step, without_rounding
 from safegym_cbf.model.rows import Row, rows_of
 from safegym_cbf.model.scene import Scene
 from safegym_cbf.model.simulator import System
+from safegym_cbf.model.stiffness import is_stiff
 from safegym_cbf.model.symbolic import KINKS, TIME, states_in
 
 DEFAULT_GAIN = 2.0
@@ -109,6 +111,9 @@ class ConstraintSet:
 
     def _prepare(self, step: Step) -> None:
         self.system, self.n_variables = without_rounding(self.given, step), self.given.n_states
+        if is_stiff(self.system.drift, self.system.input_matrix, step.dt):
+            self.system = copy.copy(self.system)
+            self.system.is_stiff = True
 
     def _rows_of(self, barrier: Barrier, step: Step) -> list[tuple[sympy.Expr, tuple[Row, ...]]]:
         written = barrier.expressions(self.system)

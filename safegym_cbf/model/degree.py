@@ -3,6 +3,7 @@
 An input that appears at order k moves h in one step by  |L_g L_f^(k−1) h| U dtᵏ / k!,  where U is
 its strength. An order counts only if that is not negligible beside the same for later orders. Both
 are changes of h, so the comparison has no unit, and cos(π/2) = 6e-17 counts as the zero it is.
+A mode that settles within the step counts by what it settles to, and not by its Taylor series.
 """
 
 import copy
@@ -13,9 +14,10 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from safegym_cbf.model.calculus import real_form, slope
+from safegym_cbf.model.calculus import real_form
 from safegym_cbf.model.chain import explicit_time_derivative, gradient_of
 from safegym_cbf.model.numeric import evaluate, free_symbols, sample_points
+from safegym_cbf.model.stiffness import is_stiff, linearised
 from safegym_cbf.model.symbolic import KINKS, state_symbols, states_in
 from safegym_cbf.model.systems import ControlAffine
 
@@ -40,18 +42,9 @@ class Degree(NamedTuple):
     is_weak: bool  # whether the lowest order has little hold on h
 
 
-@cache
-def _linearised(system: ControlAffine) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Sampled states (state, point), with ∂f/∂x and g there as (point, state, state or input)."""
-    x, points = list(state_symbols(system.n_states)), sample_points(system.n_states)
-    slopes = [slope(rate, state) for rate in real_form(system.drift) for state in x]
-    # The slope of Γ cannot be compiled. Leaving it out only keeps an order from being skipped.
-    slopes = [sympy.S.Zero if entry.has(sympy.polygamma) else entry for entry in slopes]
-    by_state, by_input = (
-        evaluate(x, entries, points).T.reshape(points.shape[1], len(x), -1)
-        for entries in (slopes, list(system.input_matrix))
-    )
-    return points, by_state, by_input
+def _settled_share(by_state: np.ndarray) -> np.ndarray:
+    """(I − A dt)⁻¹: near one for slow modes, and τ / dt for one that settles in the time τ."""
+    return np.linalg.pinv(np.eye(by_state.shape[1]) - np.nan_to_num(by_state, posinf=0, neginf=0))
 
 
 @np.errstate(all="ignore")
@@ -59,11 +52,13 @@ def _effects(
     system: ControlAffine, gradient: list[sympy.Expr], order: int, step: Step
 ) -> np.ndarray:
     """The effect at `order`, then that of each later one by the linearised model (order, point)."""
-    states, by_state, by_input = _linearised(system)
+    states, by_state, by_input = linearised(system.drift, system.input_matrix)
     x = list(state_symbols(system.n_states))
     others = [symbol for symbol in free_symbols(*gradient) if symbol not in x]
     points = np.vstack([states, sample_points(len(x) + len(others))[len(x) :]])
     row, effects = evaluate([*x, *others], gradient, points).T[:, None], []
+    if is_stiff(system.drift, system.input_matrix, step.dt):  # a fast mode acts for its own time
+        by_state = by_state @ _settled_share(by_state * step.dt)
     for k in range(order, order + min(system.n_states, 1 + _MOST_EXTRA_ORDERS)):
         effects.append(
             np.abs(row @ by_input)[:, 0] @ step.strength * step.dt**k / math.factorial(k)

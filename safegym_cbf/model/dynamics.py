@@ -27,8 +27,8 @@ class Simulated(NamedTuple):
     replay: int
     advance: int  # (x, u, push, *errors, dt, parts, end)
     linearise: int  # (x, u, push, *errors, dt, parts, sizes, by_state, its width, by_input)
-    # (x, first, last, is_nudged, variables): copy x, and fill that span of the quantities after it.
-    # A nudged x is very near the last one that was not.
+    # (x, ahead, first, last, is_nudged, variables): copy x, and fill that span of the quantities
+    # after it, `ahead` seconds on. A nudged x is very near the last one that was not.
     extend: Native
 
 
@@ -41,10 +41,15 @@ class Model(Protocol):
     n_states: int
     n_inputs: int
     name: str
+    is_stiff: bool  # whether its step is implicit, and is replayed to measure a residual
+    delay: float  # until a command starts to act [s]
 
     @property
     def equations(self) -> str:
         """Text that is the same for two models exactly if a residual of one fits the other."""
+
+    def has_equations(self, stored: str) -> bool:
+        """Whether `stored` is that text, as this machine or another would write it."""
 
     def dependencies(self) -> np.ndarray:
         """True at (i, j) unless row i of f and g is known not to depend on state j."""
@@ -69,12 +74,16 @@ class Dynamics(NamedTuple):
     drift: Vector  # f (state) [x/s]
     input_matrix: Matrix  # g (state, input) [x/s per u]
     simulator: Simulated
+    stiff_step: Native  # zeros unless the model is stiff
 
 
 def allocate_dynamics(model: Model) -> Dynamics:
     """Compile f and g, and make room for them."""
     n, m = model.n_states, model.n_inputs
-    return Dynamics(model.native_rates(), np.zeros(n), np.zeros((n, m)), model.native_simulator())
+    step = model.native_step() if model.is_stiff else Native(0, 0)
+    return Dynamics(
+        model.native_rates(), np.zeros(n), np.zeros((n, m)), model.native_simulator(), step
+    )
 
 
 @kernel

@@ -48,6 +48,8 @@ class SimulatedConstraints(ConstraintSet):
         self._bounds = bounds
         super().__init__(system, barriers, gains, step, scenes)
         self._remove_guarded_stops()
+        every = range(self.n_variables)
+        self._variables_read = np.array([np.isin(every, states_in(r.clearance)) for r in self.rows])
 
     def _prepare(self, step: Step) -> None:
         self._written = {b: b.expressions(self.given) for b in dict.fromkeys(self.slots)}
@@ -97,9 +99,15 @@ class SimulatedConstraints(ConstraintSet):
         """What the expressions read, at one of the user's states."""
         return self.system.extended(x[self.system.variables[: self.system.n_states]])
 
+    def moving_rows(self, x: np.ndarray, dt: float) -> np.ndarray:
+        """For each constraint, whether the scenery's motion changes it at the simulation's `x`."""
+        return np.asarray(
+            self._variables_read @ (self.system.extended(x, dt) != self.system.extended(x))
+        )
+
     def reads(self) -> np.ndarray:
         """Whether h depends on a state (constraint, state)."""
-        return np.array([self.system.reads[states_in(row.clearance)].any(0) for row in self.rows])
+        return np.asarray(self._variables_read @ self.system.reads)
 
     def idle_inputs(self) -> np.ndarray:
         """For each input, whether it acts on none of the relevant states."""

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import sympy
@@ -28,6 +29,8 @@ class Simulation(ABC):
         envelope: expressions that stay positive where plans can be found reliably. They are kept
             like barriers, and never reported.
         homes: typical states, the best first (home, state) [x].
+        delay: until a command starts to act [s].
+        error: what the simulator said when a step last failed outright; empty if none has.
     """
 
     n_states: int
@@ -45,6 +48,13 @@ class Simulation(ABC):
     lives_on_contacts: bool
     envelope: list[sympy.Expr]
     homes: np.ndarray
+    is_stiff = False
+    delay: float
+    error: str
+
+    @abstractmethod
+    def has_equations(self, stored: str) -> bool:
+        """As in `Model`."""
 
     @abstractmethod
     def dependencies(self) -> np.ndarray:
@@ -67,8 +77,12 @@ class Simulation(ABC):
         return Native(0, 0)
 
     @abstractmethod
-    def extended(self, x: np.ndarray) -> np.ndarray:
-        """The variables at one state."""
+    def extended(self, x: np.ndarray, ahead: float = 0.0) -> np.ndarray:
+        """The variables at one state, with the scenery `ahead` seconds on."""
+
+    @abstractmethod
+    def show(self, scenery: Any) -> bool:
+        """Take over what is outside the state, such as where walls are; say whether that is new."""
 
 
 class Simulator(ABC):

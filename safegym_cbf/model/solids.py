@@ -3,6 +3,7 @@
 Outside a convex body that distance has a continuous slope, so it needs no splitting.
 """
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 import sympy
 
 from safegym_cbf import checks
-from safegym_cbf.errors import InvalidInputError
+from safegym_cbf.errors import InvalidInputError, SafetyWarning
 from safegym_cbf.model.barriers import Gains
 from safegym_cbf.model.shapes import Axes, PositionShape, checked_vector
 from safegym_cbf.model.symbolic import largest, select, smallest
@@ -71,8 +72,11 @@ class Cuboid(PositionShape):
 
 
 def _turn_and_radius(angle: float, radius: float) -> dict[str, Any]:
+    if abs(turn := checks.finite("angle", angle, ())) > 4 * np.pi:
+        message = f"angle={angle} is several turns. Angles are in radians, not degrees."
+        warnings.warn(message, SafetyWarning, stacklevel=3)
     return {
-        "angle": checks.finite("angle", angle, ()),
+        "angle": turn,
         "radius": checks.positive("radius", radius, or_zero=True),
     }
 

@@ -62,6 +62,14 @@ class Surroundings:
         self.tracks.reading[:], self.tracks.is_present[:] = old.reading[kept], old.is_present[kept]
         self.tracks.is_used[0] = self.is_used
 
+    def take_over(self, other: "Surroundings", plants: np.ndarray) -> None:
+        """Go on with what some plants face, from other constraints of the same barriers."""
+        for name in ParameterTracks._fields[ParameterTracks._fields.index("is_present") :]:
+            getattr(self.tracks, name)[:] = getattr(other.tracks, name)[plants]
+        self.tracks.now[:], self._ids = other.tracks.now, other._ids[plants]
+        self.tracks.is_used[0] = self.is_used = other.is_used
+        self.differ, self._is_seen = other.differ, other._is_seen
+
     def restart(self, plants: np.ndarray | None) -> None:
         """Stop some plants' scenes or, with None, all motion."""
         own = slice(len(self._constraints.barriers), None)

@@ -9,9 +9,16 @@ from safegym_cbf.compiled.cache import c_function, remembered
 from safegym_cbf.model.calculus import without_poles
 from safegym_cbf.model.dynamics import Native
 from safegym_cbf.model.printing import assign, function, indent
+from safegym_cbf.model.stiffness import drift_jacobian
 from safegym_cbf.model.symbolic import state_symbols
 
 Writer = Callable[[sympy.Matrix, sympy.Matrix], str]
+_STEP_ARGUMENTS = {
+    "context": "int",
+    **dict.fromkeys(("x", "u", "push"), "reals"),
+    "dt": "real",
+    "end": "reals",
+}
 
 
 def rates_source(f: sympy.Matrix, g: sympy.Matrix) -> str:
@@ -40,8 +47,54 @@ def step_source(f: sympy.Matrix, g: sympy.Matrix) -> str:
         *indent(stage),
         *(f"end[{i}] = x[{i}] + change{i}" for i in states),
     ]
-    arguments = {"context": "int", "x": "reals", "u": "reals", "push": "reals", "dt": "real"}
-    return function("step", arguments | {"end": "reals"}, body)
+    return function("step", _STEP_ARGUMENTS, body)
+
+
+def _eliminate(filled: set[tuple[int, int]], n: int) -> tuple[list[str], list[str]]:
+    """Lines that factor a sparse W in place, with no pivoting, and lines that solve W k = k."""
+    factor, forth, back = [], [], list[str]()
+    for pivot in range(n):
+        right = [j for j in range(pivot + 1, n) if (pivot, j) in filled]
+        for i in (i for i in range(pivot + 1, n) if (i, pivot) in filled):
+            factor.append(f"w{i}_{pivot} /= w{pivot}_{pivot}")
+            forth.append(f"k{i} -= w{i}_{pivot} * k{pivot}")
+            for j in right:
+                old = f"w{i}_{j}" if (i, j) in filled else "0.0"
+                factor.append(f"w{i}_{j} = {old} - w{i}_{pivot} * w{pivot}_{j}")
+                filled.add((i, j))
+        known = "".join(f" - w{pivot}_{j} * k{j}" for j in right)
+        back.insert(0, f"k{pivot} = (k{pivot}{known}) / w{pivot}_{pivot}")
+    return factor, forth + back
+
+
+def stiff_step_source(f: sympy.Matrix, g: sympy.Matrix) -> str:
+    """The same step by the Rosenbrock method ROS2 (Verwer et al.), which damps any fast decay.
+
+    With F = f + g u + push, W = I − γ dt ∂f/∂x and γ = 1 − 1/√2:
+        W k₁ = F(x),   W k₂ = F(x + dt k₁) − 2 k₁,   x⁺ = x + dt (3 k₁ + k₂) / 2.
+    """
+    states, inputs = range(f.rows), sympy.Matrix(sympy.symbols(f"u:{g.cols}", real=True))
+    rates = f + g * inputs + sympy.Matrix(sympy.symbols(f"push:{f.rows}", real=True))
+    gamma = (1 - 0.5**0.5) * sympy.Symbol("dt", real=True)
+    w = (sympy.eye(f.rows) - gamma * without_poles(drift_jacobian(f))).todok()
+    factor, solve = _eliminate(set(w), f.rows)
+    stage = [
+        *assign({f"k{i}": rates[i] for i in states}),
+        *(f"k{i} -= 2.0 * first{i}" for i in states),
+        *solve,
+        *(f"change{i} += (0.5 if stage else 1.5) * dt * k{i}" for i in states),
+        *(f"first{i}, x{i} = k{i}, x{i} + dt * k{i}" for i in states),
+    ]
+    body = [
+        *(f"u{j} = u[{j}]" for j in range(g.cols)),
+        *(f"x{i}, push{i}, first{i}, change{i} = x[{i}], push[{i}], 0.0, 0.0" for i in states),
+        *assign({f"w{i}_{j}": entry for (i, j), entry in w.items()}),
+        *factor,
+        "for stage in range(2):",
+        *indent(stage),
+        *(f"end[{i}] = x[{i}] + change{i}" for i in states),
+    ]
+    return function("step", _STEP_ARGUMENTS, body)
 
 
 @cache

@@ -11,9 +11,16 @@ from safegym_cbf import checks
 from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.model.calculus import without_poles
 from safegym_cbf.model.dynamics import NO_SIMULATOR, Native, Simulated
-from safegym_cbf.model.numeric import array_function
+from safegym_cbf.model.equation_text import are_same_equations
+from safegym_cbf.model.numeric import array_function, evaluate
+from safegym_cbf.model.stiffness import drift_jacobian, is_stiff
 from safegym_cbf.model.symbolic import state_symbols
-from safegym_cbf.model.system_code import compile_system, rates_source, step_source
+from safegym_cbf.model.system_code import (
+    compile_system,
+    rates_source,
+    step_source,
+    stiff_step_source,
+)
 from safegym_cbf.model.tracing.reading import trace
 
 
@@ -32,14 +39,16 @@ class ControlAffine:
     """
 
     n_positions: int | None = None
+    delay = 0.0
+    is_stiff = False  # true of the copy that a certifier runs, if its dt is long for this model
 
     def __init__(
         self, f: Callable[[Any], Any], g: Callable[[Any], Any], n_states: int, name: str = ""
     ) -> None:
         self.n_states = checks.count("n_states", n_states)
         x = state_symbols(self.n_states)
-        self.drift = trace("f", f, x)
-        self.input_matrix = trace("g", g, x)
+        self.drift = trace("f", f, x, rows=self.n_states)
+        self.input_matrix = trace("g", g, x, rows=self.n_states)
         if self.drift.shape != (n_states, 1) or self.input_matrix.rows != n_states:
             raise InvalidInputError(
                 f"Mismatch of dimensions: with n_states={n_states}, f must return {n_states} "
@@ -54,6 +63,10 @@ class ControlAffine:
         """f and g as text, the same however their numbers were written."""
         return _equations(self.drift, self.input_matrix)
 
+    def has_equations(self, stored: str) -> bool:
+        """Whether `stored` is that text, as this machine or another would write it."""
+        return stored == self.equations or are_same_equations(stored, self.equations)
+
     def rate(self, x: Any, u: Any) -> np.ndarray:
         """f(x) + g(x) u; leading axes are a batch."""
         x, u = np.asarray(x, float), np.asarray(u, float)
@@ -63,8 +76,18 @@ class ControlAffine:
     def change(
         self, x: np.ndarray, u: np.ndarray, x_next: np.ndarray, dt: np.ndarray
     ) -> np.ndarray:
-        """What the model expects `x_next` − `x` to be in a batch of steps, by the midpoint rule."""
-        return dt[:, None] * self.rate((x + x_next) / 2, u)
+        """What the model expects `x_next` − `x` to be in a batch of steps, by the midpoint rule.
+
+        That fails on a mode that settles within a step, so a stiff model is linearised and solved.
+        """
+        if not (len(x) and is_stiff(self.drift, self.input_matrix, float(dt.max()))):
+            return dt[:, None] * self.rate((x + x_next) / 2, u)
+        from scipy.linalg import expm
+
+        n, flow = self.n_states, np.zeros((len(x), self.n_states + 1, self.n_states + 1))
+        slopes = evaluate(list(state_symbols(n)), list(drift_jacobian(self.drift)), x.T)
+        flow[:, :n, :n], flow[:, :n, n] = slopes.T.reshape(-1, n, n), self.rate(x, u)
+        return expm(np.nan_to_num(flow * dt[:, None, None], posinf=0, neginf=0))[:, :n, n]
 
     def kinematic_rows(self) -> np.ndarray:
         """For each state, whether it is only the integral of another."""
@@ -85,8 +108,9 @@ class ControlAffine:
         return compile_system(rates_source, self.drift, self.input_matrix)
 
     def native_step(self) -> Native:
-        """For the certifier: a Runge-Kutta step as a C function."""
-        return compile_system(step_source, self.drift, self.input_matrix)
+        """For the certifier: a Runge-Kutta step, or a linearly implicit one, as a C function."""
+        write = stiff_step_source if self.is_stiff else step_source
+        return compile_system(write, self.drift, self.input_matrix)
 
     def native_simulator(self) -> Simulated:
         """For the certifier: there is none."""

@@ -84,12 +84,57 @@ def driven_joints(model: mujoco.MjModel) -> list[int]:
     return np.unique(model.dof_jntid[drives(model).any(axis=0)]).tolist()
 
 
-def carriers(model: mujoco.MjModel, body: int) -> np.ndarray:
-    """For each joint, whether it moves `body`."""
+def _tendon_joints(model: mujoco.MjModel, tendon: int) -> np.ndarray:
+    """For each joint, whether it can change a tendon's length."""
+    wraps = slice(model.tendon_adr[tendon], model.tendon_adr[tendon] + model.tendon_num[tendon])
+    kinds, items, wrap = model.wrap_type[wraps], model.wrap_objid[wraps], mujoco.mjtWrap
+    moved = [carriers(model, b) for b in model.site_bodyid[items[kinds == int(wrap.mjWRAP_SITE)]]]
+    own = np.isin(range(model.njnt), items[kinds == int(wrap.mjWRAP_JOINT)])
+    return own | np.any([each ^ moved[0] for each in moved], axis=0)
+
+
+def _tied_joints(model: mujoco.MjModel, equality: int) -> np.ndarray:
+    """For each joint, whether an equality constrains it. A weld that is off ties none."""
+    kind, eq = model.eq_type[equality], mujoco.mjtEq
+    items = [i for i in (model.eq_obj1id[equality], model.eq_obj2id[equality]) if i >= 0]
+    if kind == eq.mjEQ_JOINT:
+        return np.isin(range(model.njnt), items)
+    if kind == eq.mjEQ_TENDON:
+        return np.any([_tendon_joints(model, tendon) for tendon in items], axis=0)
+    if kind not in (int(eq.mjEQ_CONNECT), int(eq.mjEQ_WELD)) or not model.eq_active0[equality]:
+        return np.zeros(model.njnt, bool)
+    is_by_site = model.eq_objtype[equality] == mujoco.mjtObj.mjOBJ_SITE
+    first, second = model.site_bodyid[items] if is_by_site else items
+    return carriers(model, first) ^ carriers(model, second)
+
+
+def coupled_joints(model: mujoco.MjModel) -> list[int]:
+    """The joints that a motor drives, directly or through equalities."""
+    is_driven = np.isin(range(model.njnt), driven_joints(model))
+    ties = np.array([_tied_joints(model, k) for k in range(model.neq)], bool).reshape(
+        -1, model.njnt
+    )
+    for _ in ties:
+        is_driven |= ties[(ties & is_driven).any(axis=1)].any(axis=0)
+    return np.flatnonzero(is_driven).tolist()
+
+
+def lineage(model: mujoco.MjModel, body: int) -> list[int]:
+    """A body and those that it is on, but for the world."""
     chain: list[int] = []
     while body:
         chain, body = [*chain, body], model.body_parentid[body]
-    return np.isin(model.jnt_bodyid, chain)
+    return chain
+
+
+def carriers(model: mujoco.MjModel, body: int) -> np.ndarray:
+    """For each joint, whether it moves `body`."""
+    return np.isin(model.jnt_bodyid, lineage(model, body))
+
+
+def joints_between(model: mujoco.MjModel, first: int, second: int) -> np.ndarray:
+    """For each joint, whether it moves one of two geoms and not the other."""
+    return carriers(model, model.geom_bodyid[first]) ^ carriers(model, model.geom_bodyid[second])
 
 
 def states_of(model: mujoco.MjModel, joints: np.ndarray, with_speeds: bool) -> np.ndarray:

@@ -20,19 +20,23 @@ from safegym_cbf.model.symbolic import parameter_symbol, state_symbol
 from safegym_cbf.model.systems import ControlAffine, DoubleIntegrator
 from safegym_cbf.mujoco import anatomy
 from safegym_cbf.mujoco.model import MujocoModel
-from safegym_cbf.mujoco.names import JOINT, find, geoms_of, names_of
+from safegym_cbf.mujoco.names import JOINT, find, geoms_of, is_on_mocap, names_of
 from safegym_cbf.mujoco.quantities import (
     BODY,
     DISTANCE,
+    FARTHEST,
     GEOM,
     PLACE,
     SITE,
     VELOCITY,
     Quantity,
-    fixed_distances,
 )
 
 Names = str | Sequence[str]
+# A limit beyond these is likely in degrees or millimetres: for a hinge beyond its stops, for one
+# that has none [rad], and for a slide, in the lengths of its travel.
+_WIDEST_STOPPED, _WIDEST_FREE, _WIDEST_SLIDE = math.pi, 4 * math.pi, 10.0
+_ROUNDED = 1.1  # as when 3.2 is written for π
 
 
 def _listed(label: str, names: Names) -> tuple[str, ...]:
@@ -44,8 +48,16 @@ def _listed(label: str, names: Names) -> tuple[str, ...]:
 
 def _joints(model: mujoco.MjModel, names: tuple[str, ...] | None) -> list[int]:
     if names is None:
-        return anatomy.driven_joints(model)
+        return anatomy.coupled_joints(model)
     return [find(model, name, JOINT)[1] for name in names]
+
+
+def _refuse_mocap(robot: MujocoModel, name: str, part: int, index: int) -> None:
+    if not robot.is_followed and is_on_mocap(robot.model, part, index):
+        raise InvalidInputError(
+            f"{name!r} is on a mocap body, whose place a model given as system= cannot know. Leave "
+            "system= out, or read it with a Scene, such as Scene(At('tip', Sphere(...)), read)."
+        )
 
 
 def _squared(first: int, count: int) -> sympy.Expr:
@@ -68,10 +80,10 @@ class _OnRobot(Barrier, ABC):
                 f"{self!r} needs a MuJoCo robot, not {system}. Leave system= out on a MuJoCo "
                 "environment, or pass a MujocoModel."
             )
-        return self._on(system.model)
+        return self._on(system)
 
     @abstractmethod
-    def _on(self, model: mujoco.MjModel) -> list[sympy.Expr]: ...
+    def _on(self, robot: MujocoModel) -> list[sympy.Expr]: ...
 
     def _symbol(self, key: str, place: int = 0) -> sympy.Symbol:
         """Of a parameter, which is one number for all or has one for each place."""
@@ -85,7 +97,8 @@ class JointRange(_OnRobot):
     """Keep a hinge [rad] or a slide [m] in a range: h = q − low and h = high − q.
 
     A side that is left out is the model's own, and an infinite one is open. With no name, it is
-    every limited joint that a motor drives. A ball joint may turn by up to `high`, as in MuJoCo.
+    every limited joint that a motor drives, also through an equality. A ball joint may turn by up
+    to `high`, as in MuJoCo.
     Parameters: `low` and `high`, where they are given.
     """
 
@@ -118,9 +131,26 @@ class JointRange(_OnRobot):
         has_own = model.jnt_limited[joint] and key not in self._open
         return float(model.jnt_range[joint, int(key == "high")]) if has_own else None
 
-    def _on(self, model: mujoco.MjModel) -> list[sympy.Expr]:
-        found = []
+    def _check_units(self, model: mujoco.MjModel, joint: int) -> None:
+        is_slide, stops = model.jnt_type[joint] == anatomy.SLIDE, model.jnt_range[joint]
+        if model.jnt_limited[joint]:
+            widest = max(
+                *abs(stops), _WIDEST_SLIDE * np.ptp(stops) if is_slide else _WIDEST_STOPPED
+            )
+        else:
+            widest = math.inf if is_slide else _WIDEST_FREE
+        widest = math.pi if model.jnt_type[joint] == anatomy.BALL else widest
+        if any(abs(side) > widest * _ROUNDED for side in self.parameters.values()):
+            name = names_of(model, JOINT)[joint]
+            why = f"{name!r} stops at {stops.round(3).tolist()}" if model.jnt_limited[joint] else ""
+            unit = "Lengths are in metres" if is_slide else "Angles are in radians, not degrees"
+            message = f"{self!r} will hardly bind: {why or 'that is several turns'}. {unit}."
+            warnings.warn(message, SafetyWarning, stacklevel=2)
+
+    def _on(self, robot: MujocoModel) -> list[sympy.Expr]:
+        model, found = robot.model, []
         for joint in _joints(model, self._names):
+            self._check_units(model, joint)
             low, high = (self._side(model, joint, key) for key in ("low", "high"))
             first, own = int(model.jnt_qposadr[joint]), []
             if model.jnt_type[joint] == anatomy.BALL and high is not None:
@@ -167,8 +197,13 @@ class JointSpeed(_OnRobot):
         label = repr(limits.tolist()) + ("" if names is None else f", {names!r}")
         super().__init__(label, gains, parameters={"limit": limits}, name=name, priority=priority)
 
-    def _on(self, model: mujoco.MjModel) -> list[sympy.Expr]:
+    def _on(self, robot: MujocoModel) -> list[sympy.Expr]:
+        model = robot.model
         joints, found = _joints(model, self._names), []
+        if self._names is None and self.parameters["limit"].shape == (
+            len(direct := anatomy.driven_joints(model)),
+        ):
+            joints = direct
         if self.parameters["limit"].shape not in ((), (len(joints),)):
             raise InvalidInputError(f"{self!r} is for {len(joints)} joints; give a limit for each.")
         for place, joint in enumerate(joints):
@@ -201,8 +236,10 @@ class At(_OnRobot):
         super().__init__(f"{name!r}, {shape!r}", shape.gains, **settings)
         self._part, self._shape, self._is_plain = name, shape, shape.is_plain()
 
-    def _on(self, model: mujoco.MjModel) -> list[sympy.Expr]:
+    def _on(self, robot: MujocoModel) -> list[sympy.Expr]:
+        model = robot.model
         part = find(model, self._part, SITE, BODY, GEOM)
+        _refuse_mocap(robot, self._part, *part)
         is_speed = isinstance(self._shape, SpeedLimit)
         point = ControlAffine(lambda x: [0] * 3, lambda x: [[1]] * 3, 3, "a point in space")
         quantities = [
@@ -225,7 +262,8 @@ class KeepApart(_OnRobot):
     """Keep two sets of geoms apart: h = their signed distance − `distance` [m], for each pair.
 
     `a` and `b` each name a geom or a body, or are lists of those. A body stands for its geoms, and
-    those of the bodies that are fixed to it. A mesh counts as its convex hull.
+    those of the bodies that are fixed to it; "world" for all that no joint moves. A mesh counts as
+    its convex hull.
     Parameter: `distance`.
     """
 
@@ -244,22 +282,57 @@ class KeepApart(_OnRobot):
         label = f"{a!r}, {b!r}, {distance!r}"
         super().__init__(label, gains, parameters=parameters, name=name, priority=priority)
 
-    def _on(self, model: mujoco.MjModel) -> list[sympy.Expr]:
-        sides = ({g for name in names for g in geoms_of(model, name)} for names in self._sides)
-        pairs = sorted({(min(p), max(p)) for p in itertools.product(*sides) if p[0] != p[1]})
-        labels = [name or f"geom {index}" for index, name in enumerate(names_of(model, GEOM))]
+    def _geoms(self, robot: MujocoModel, names: tuple[str, ...]) -> tuple[set[int], set[int]]:
+        """Those that were asked for, and those on other bodies that come with "world"."""
+        asked, implied = set[int](), set[int]()
+        for name in names:
+            for geom in geoms_of(robot.model, name, robot.fused_bodies):
+                if name == "world" and robot.model.geom_bodyid[geom]:
+                    implied.add(geom)
+                else:
+                    _refuse_mocap(robot, name, GEOM, geom)
+                    asked.add(geom)
+        return asked, implied - asked
+
+    def _objection(self, robot: MujocoModel, pair: tuple[int, int], implied: set[int]) -> str:
+        """Why a pair that only "world" brought in cannot be kept apart, if it cannot."""
+        model = robot.model
+        for own, other in (pair, pair[::-1]):
+            if own not in implied:
+                continue
+            if model.geom_type[own] == mujoco.mjtGeom.mjGEOM_HFIELD:
+                return "MuJoCo has no distance to a height field"
+            if is_on_mocap(model, GEOM, own) and not robot.is_followed:
+                return "a model given as system= cannot know where a mocap body is"
+            link = model.body_weldid[model.geom_bodyid[other]]
+            is_base = model.body_rootid[model.geom_bodyid[own]] == model.body_rootid[link]
+            if is_base and model.body_treeid[model.body_parentid[link]] < 0:
+                mujoco.mj_kinematics(model, home := mujoco.MjData(model))
+                gap = mujoco.mj_geomDistance(model, home, *pair, FARTHEST, None)
+                if gap <= self.parameters["distance"]:
+                    return "one is the base that the other is mounted on"
+        return ""
+
+    def _on(self, robot: MujocoModel) -> list[sympy.Expr]:
+        model = robot.model
+        (a, by_a), (b, by_b) = (self._geoms(robot, names) for names in self._sides)
+        every = itertools.product(a | by_a, b | by_b)
+        pairs = sorted({(min(pair), max(pair)) for pair in every if pair[0] != pair[1]})
+        reasons = {pair: self._objection(robot, pair, by_a | by_b) for pair in pairs}
+        pairs = [pair for pair in pairs if not reasons[pair]]
         if (model.geom_type[np.array(pairs, int)] == mujoco.mjtGeom.mjGEOM_HFIELD).any():
             raise InvalidInputError(f"{self!r}: MuJoCo has no distance to a height field. Use At.")
         found = []
-        for (a, b), fixed in zip(pairs, fixed_distances(model, pairs), strict=True):
+        for pair, fixed in zip(pairs, robot.fixed_distances(pairs), strict=True):
             if math.isnan(fixed):
-                gap = state_symbol(Quantity(DISTANCE, GEOM, a, b).number(model))
+                gap = state_symbol(Quantity(DISTANCE, GEOM, *pair).number(model))
                 found.append(gap - self._symbol("distance"))
             elif fixed < self.parameters["distance"]:
-                message = (
-                    f"{self!r} leaves out {labels[a]} and {labels[b]}: they are {fixed:.3g} m "
-                    "apart, and no joint changes that."
-                )
+                reasons[pair] = f"they are {fixed:.3g} m apart, and no joint changes that"
+        labels = [name or f"geom {index}" for index, name in enumerate(names_of(model, GEOM))]
+        for (first, second), reason in reasons.items():
+            if reason:
+                message = f"{self!r} leaves out {labels[first]} and {labels[second]}: {reason}."
                 warnings.warn(message, SafetyWarning, stacklevel=2)
         if not found:
             raise InvalidInputError(f"No joint changes any distance of {self!r}. Check the names.")

@@ -1,7 +1,6 @@
 """The filter's own copies of a model: one for the next step, and one for long steps after it."""
 
 import copy
-import hashlib
 
 import mujoco
 import numpy as np
@@ -10,10 +9,6 @@ from safegym_cbf.mujoco import anatomy
 
 # No state beyond this is handed to MuJoCo, which would print warnings and write a log file.
 LARGEST = 1e5
-_DYNAMICS = (
-    *("body_parentid", "body_pos", "body_mass", "jnt_type", "jnt_axis", "jnt_pos", "jnt_stiffness"),
-    *("dof_armature", "dof_damping", "actuator_trnid", "actuator_gear", "actuator_gainprm"),
-)
 
 
 def _switch(model: mujoco.MjModel, *disabled: str) -> None:
@@ -21,12 +16,30 @@ def _switch(model: mujoco.MjModel, *disabled: str) -> None:
         model.opt.disableflags |= int(getattr(mujoco.mjtDisableBit, f"mjDSBL_{name}", 0))
 
 
+def _is_off(model: mujoco.MjModel, name: str) -> bool:
+    return bool(model.opt.disableflags & int(getattr(mujoco.mjtDisableBit, f"mjDSBL_{name}", 0)))
+
+
+def is_switched_on(model: mujoco.MjModel) -> np.ndarray:
+    """For each actuator, whether neither its group nor all actuation is disabled."""
+    groups = model.actuator_group
+    is_listed = (groups >= 0) & (groups < 31) & (model.opt.disableactuator >> groups % 31 & 1 == 1)
+    return ~is_listed & (not _is_off(model, "ACTUATION"))
+
+
+def delays(model: mujoco.MjModel) -> np.ndarray:
+    """Of each actuator, as far back as its history reaches [s]."""
+    if not hasattr(model, "actuator_delay"):
+        return np.zeros(model.nu)
+    return np.minimum(model.actuator_delay, model.actuator_history[:, 0] * model.opt.timestep)
+
+
 def exact(model: mujoco.MjModel) -> mujoco.MjModel:
     """A copy whose step depends on the state and the action alone."""
     model = copy.copy(model)
     _switch(model, "SENSOR", "WARMSTART")
     model.opt.enableflags &= ~int(getattr(mujoco.mjtEnableBit, "mjENBL_SLEEP", 0))
-    if hasattr(model, "actuator_delay"):  # the filter identifies a delay by itself
+    if hasattr(model, "actuator_delay"):  # the filter keeps the commands in transit itself
         model.actuator_delay[:] = 0
     return model
 
@@ -60,6 +73,7 @@ def servo_slopes(model: mujoco.MjModel, secant: np.ndarray) -> np.ndarray:
     is_servo = ~is_plain_motor(model) & (model.actuator_dyntype == mujoco.mjtDyn.mjDYN_NONE)
     spans = np.ptp(model.actuator_forcerange, axis=1) / np.ptp(secant, axis=0).clip(min=1e-300)
     gains = model.actuator_gainprm[:, 0]
+    is_servo &= is_switched_on(model)
     return is_servo * np.where(model.actuator_forcelimited, np.clip(gains, -spans, spans), gains)
 
 
@@ -86,6 +100,7 @@ def is_limited_servo(model: mujoco.MjModel) -> np.ndarray:
     is_linear = (model.actuator_gaintype == 0) & (model.actuator_dyntype == 0)
     is_linear &= (model.actuator_biastype == mujoco.mjtBias.mjBIAS_AFFINE) & ~is_plain_motor(model)
     is_limited = (model.actuator_forcelimited != 0) | (model.jnt_actfrclimited[joints] != 0)
+    is_linear &= is_switched_on(model)
     return is_linear & is_limited & (joints >= 0) & (model.jnt_actgravcomp[joints] == 0)
 
 
@@ -95,7 +110,8 @@ def useful_bounds(model: mujoco.MjModel, bounds: np.ndarray) -> np.ndarray:
     for j, (gain, gear) in enumerate(
         np.c_[model.actuator_gainprm[:, 0], model.actuator_gear[:, 0]]
     ):
-        limits = [model.actuator_ctrlrange[j]] if model.actuator_ctrllimited[j] else []
+        is_clamped = model.actuator_ctrllimited[j] and not _is_off(model, "CLAMPCTRL")
+        limits = [model.actuator_ctrlrange[j]] if is_clamped else []
         if is_plain_motor(model)[j] and model.actuator_forcelimited[j]:
             limits.append(model.actuator_forcerange[j] / gain)
         if joints[j] >= 0 and gear and model.jnt_actfrclimited[joints[j]]:
@@ -112,24 +128,20 @@ def coarse(model: mujoco.MjModel) -> mujoco.MjModel:
     model.actuator_forcelimited[is_plain_motor(model)] = 0
     model.jnt_actfrclimited[joints[joints >= 0]] = 0
     _switch(model, "CLAMPCTRL", "ISLAND")
+    if model.opt.integrator != mujoco.mjtIntegrator.mjINT_RK4:  # "discrete" changes the stages too
+        model.opt.integrator = mujoco.mjtIntegrator.mjINT_EULER
     model.opt.disableflags &= ~int(mujoco.mjtDisableBit.mjDSBL_REFSAFE)
     return model
 
 
 def damping(model: mujoco.MjModel) -> np.ndarray:
     """Of each degree of freedom, with that of the servos on it (dof) [N s/m or N m s]."""
-    total, joints = model.dof_damping.copy(), scalar_joint_of(model)
+    total, joints = model.dof_damping * (not _is_off(model, "DAMPER")), scalar_joint_of(model)
     is_servo = (joints >= 0) & (model.actuator_biastype == mujoco.mjtBias.mjBIAS_AFFINE)
     # At its limit, a servo damps nothing.
-    is_servo &= (model.actuator_forcelimited == 0) & ~is_limited_servo(model)
+    is_servo &= (
+        (model.actuator_forcelimited == 0) & ~is_limited_servo(model) & is_switched_on(model)
+    )
     gains = np.maximum(-model.actuator_biasprm[:, 2], 0) * model.actuator_gear[:, 0] ** 2
     np.add.at(total, model.jnt_dofadr[joints[is_servo]], gains[is_servo])
     return total
-
-
-def fingerprint(model: mujoco.MjModel) -> str:
-    """The same for two models if their main dynamics are, in any version of MuJoCo."""
-    arrays = [model.opt.gravity, *(getattr(model, name) for name in _DYNAMICS)]
-    arrays.append(np.sort(model.body_inertia))  # which of the principal axes is first may vary
-    numbers = [f"{value:.4g}" for array in arrays for value in array.flat if abs(value) > 1e-12]
-    return hashlib.sha256(" ".join(numbers).encode()).hexdigest()[:16]

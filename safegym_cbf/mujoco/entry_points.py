@@ -1,6 +1,7 @@
 """The C functions of a MuJoCo simulation. `model/dynamics.py` says what each does."""
 
 import math
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -9,6 +10,7 @@ from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Matrix, Vector, array_at, unpacker
 from safegym_cbf.compiled.vectors import copy_vector
 from safegym_cbf.mujoco import gauge
+from safegym_cbf.mujoco.failures import Results, guarded
 from safegym_cbf.mujoco.leapfrog import blame_stops, leap, parts_for, turn_rate
 from safegym_cbf.mujoco.physics import Physics
 from safegym_cbf.mujoco.servos import aim_servos
@@ -98,7 +100,7 @@ def _simulate_pushed(
 
 
 @cache
-def addresses() -> tuple[int, int, int, int, int]:
+def addresses() -> list[int]:
     """Of `rates`, `replay`, `advance`, `linearise` and `extend`."""
 
     def rates(context: Any, x_: Any, f_: Any, g_: Any) -> None:
@@ -177,17 +179,25 @@ def addresses() -> tuple[int, int, int, int, int]:
                 slope = ph.chained[column, i] if is_sound else math.nan
                 slopes[i, column if column < n else column - n] = slope
 
-    def extend(context: Any, x: Any, first: int, last: int, is_nudged: int, variables: Any) -> None:
+    def extend(
+        context: Any, x: Any, ahead: float, first: int, last: int, is_nudged: int, variables: Any
+    ) -> None:
         meter = _unpack_gauge(context)
         n, count = meter.n_states, meter.n_states + len(meter.quantities)
-        gauge.extend(
-            meter, array_at(x, (n,)), first, last, is_nudged, array_at(variables, (count,))
-        )
+        filled = array_at(variables, (count,))
+        gauge.extend(meter, array_at(x, (n,)), ahead, first, last, is_nudged, filled)
 
-    return (
-        jit.c_entry_point(rates),
-        jit.c_entry_point(replay),
-        jit.c_entry_point(advance),
-        jit.c_entry_point(linearise),
-        jit.c_entry_point(extend),
+    # What is void if MuJoCo fails, from the simulation and the arguments after the context.
+    results: dict[Callable[..., None], Results] = {
+        rates: lambda s, x, f, g: [(f, s.n_states)],
+        replay: lambda s, *given: [(given[-3], s.n_states)],
+        advance: lambda s, *given: [(given[-1], s.n_states)],
+        linearise: lambda s, *given: [(given[-1], s.n_states * s.n_inputs)],
+        extend: lambda s, x, ahead, first, last, _, filled: [(filled + 8 * first, last - first)],
+    }
+    return guarded(
+        [
+            (jit.c_entry_point(function), list(function.__annotations__.values())[:-1], void)
+            for function, void in results.items()
+        ]
     )

@@ -1,19 +1,31 @@
 """Compiled: the quantities that barriers read, at any state."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import mujoco
 import numpy as np
 
-from safegym_cbf.compiled.jit import call, call_for_real, kernel
+from safegym_cbf.compiled.jit import call, call_for_real, kernel, write_real
 from safegym_cbf.compiled.packing import IndexTable, Indices, Matrix, Vector
 from safegym_cbf.mujoco.library import Library, World, library, world_of
 from safegym_cbf.mujoco.physics import Layout
 from safegym_cbf.mujoco.quantities import BODY, FARTHEST, PLACE, SITE, VELOCITY, Quantity
+from safegym_cbf.mujoco.scenery import MOVABLE, mocap_bodies
 from safegym_cbf.mujoco.stages import is_sane, run, write_positions, write_speeds
 
 _TOUCHING = 1e-7  # m; nearer than this, the nearest points give no direction
+
+
+class Motion(NamedTuple):
+    """The numbers of the scenery that have a rate."""
+
+    used: Indices  # how many entries there are (1)
+    addresses: Indices  # of each in the model or its data (entry)
+    values: Vector  # now (entry)
+    rates: Vector  # (entry) [1/s times its unit]
+    ahead: Vector  # the time that was written last (1) [s]
 
 
 class Gauge(NamedTuple):
@@ -32,12 +44,14 @@ class Gauge(NamedTuple):
     points: Vector  # a velocity, or two geoms' nearest points (6)
     anchors: Matrix  # those points in their geoms' frames, then the normal; or NaN (quantity, 9)
     last_request: Indices  # the first and the last quantity, and whether it was nudged (3)
+    motion: Motion
 
 
 def allocate_gauge(
     data: mujoco.MjData, layout: Layout, n: int, quantities: list[Quantity]
 ) -> Gauge:
     """Valid for as long as `data` lives."""
+    size = sum(getattr(data.model, name).size for name in MOVABLE)
     return Gauge(
         library(),
         world_of(data, data.model),
@@ -52,7 +66,30 @@ def allocate_gauge(
         np.zeros(6),
         np.full((len(quantities), 9), np.nan),
         np.zeros(3, np.int64),
+        Motion(
+            np.zeros(1, np.int64),
+            np.zeros(size, np.int64),
+            np.zeros(size),
+            np.zeros(size),
+            np.zeros(1),
+        ),
     )
+
+
+def set_motion(gauge: Gauge, data: mujoco.MjData, rates: Mapping[str, np.ndarray]) -> None:
+    """Take the rates of the model's arrays, whose present values were just written."""
+    motion, bodies, first = gauge.motion, mocap_bodies(data.model), 0
+    arrays = [(getattr(data.model, name), rate.copy()) for name, rate in rates.items()]
+    for name, (_, rate) in zip(rates, arrays.copy(), strict=True):
+        if name.startswith("body_"):  # the data has a mocap body's pose
+            arrays.append((getattr(data, name.replace("body", "mocap")), rate[bodies]))
+            rate[bodies] = 0
+    for array, rate in arrays:
+        places = np.flatnonzero(rate)
+        own, first = slice(first, first + len(places)), first + len(places)
+        motion.addresses[own] = array.ctypes.data + array.itemsize * places
+        motion.values[own], motion.rates[own] = array.flat[places], rate.flat[places]
+    motion.used[0], motion.ahead[0], gauge.last_request[:] = first, 0.0, 0
 
 
 @kernel
@@ -110,14 +147,20 @@ def _read(gauge: Gauge, k: int, is_nudged: bool) -> float:
 
 @kernel
 def extend(
-    gauge: Gauge, x: Vector, first: int, last: int, is_nudged: int, variables: Vector
+    gauge: Gauge, x: Vector, ahead: float, first: int, last: int, is_nudged: int, variables: Vector
 ) -> None:
     """Fill `variables` with `x`, and those from `first` to before `last` with their quantities.
 
-    They are left as they are if the last call filled them, at the same pose.
+    The scenery is taken `ahead` seconds on. They are left as they are if the last call filled them,
+    at the same pose.
     """
     n, layout, request = gauge.n_states, gauge.layout, gauge.last_request
     is_known = request[0] == first and request[1] == last and request[2] == is_nudged
+    motion = gauge.motion
+    if motion.used[0] and motion.ahead[0] != ahead:
+        is_known, motion.ahead[0] = False, ahead
+        for k in range(motion.used[0]):
+            write_real(motion.addresses[k], motion.values[k] + ahead * motion.rates[k])
     for i in range(n):
         is_known &= variables[i] == x[i] or (i >= layout.positions.size and not gauge.reads_speeds)
         variables[i] = x[i]

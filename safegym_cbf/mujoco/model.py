@@ -4,6 +4,7 @@ import copy
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import mujoco
 import numpy as np
@@ -13,30 +14,59 @@ from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.files import PathLike
 from safegym_cbf.model.simulator import Simulation, Simulator
 from safegym_cbf.mujoco import anatomy, copies
-from safegym_cbf.mujoco.quantities import n_states
+from safegym_cbf.mujoco.failures import Stepping
+from safegym_cbf.mujoco.fingerprint import Fingerprint
+from safegym_cbf.mujoco.library import enlarge_arena, library
+from safegym_cbf.mujoco.names import names_of
+from safegym_cbf.mujoco.quantities import BODY, SITE, fixed_distances, n_states
+
+_LEAST_ARENA = 2**24  # bytes, about MuJoCo's default: a plan meets more contacts than the plant
+Fused = dict[str, list[str]]
 
 
-def _loaded(source: "PathLike | mujoco.MjModel") -> mujoco.MjModel:
+def _loaded(source: "PathLike | mujoco.MjModel") -> tuple[mujoco.MjModel, Fused]:
     if isinstance(source, mujoco.MjModel):
-        return copy.copy(source)
+        return copy.copy(source), {}
     if not isinstance(source, str | os.PathLike) or not os.path.isfile(source):  # noqa: PTH113
         raise InvalidInputError(
             f"A MujocoModel needs an MjModel, or the path of an MJCF or URDF file, not {source!r}."
         )
     try:
         if Path(source).suffix == ".mjb":
-            return mujoco.MjModel.from_binary_path(os.fspath(source))
+            return mujoco.MjModel.from_binary_path(os.fspath(source)), {}
         model = mujoco.MjModel.from_xml_path(os.fspath(source))
-        return model if model.nu else _with_motors(mujoco.MjSpec.from_file(os.fspath(source)))
+        try:
+            spec = mujoco.MjSpec.from_file(os.fspath(source))
+        except ValueError:  # it knows fewer endings of file names
+            spec = mujoco.MjSpec.from_string(Path(source).read_text(encoding="utf-8"))
+            spec.modelfiledir = f"{Path(source).parent}{os.sep}"
+        fused = _mark_fused_bodies(spec, model)
+        for joint in () if model.nu else spec.joints:
+            if joint.name and int(joint.type) in (anatomy.HINGE, anatomy.SLIDE):
+                spec.add_actuator(target=joint.name, trntype=mujoco.mjtTrn.mjTRN_JOINT)
+        return (model if model.nu and not fused else spec.compile()), fused
     except ValueError as error:
         raise InvalidInputError(f"MuJoCo cannot read {source}: {error}") from error
 
 
-def _with_motors(spec: mujoco.MjSpec) -> mujoco.MjModel:
-    for joint in spec.joints:
-        if joint.name and int(joint.type) in (anatomy.HINGE, anatomy.SLIDE):
-            spec.add_actuator(target=joint.name, trntype=mujoco.mjtTrn.mjTRN_JOINT)
-    return spec.compile()
+def _mark_fused_bodies(spec: mujoco.MjSpec, model: mujoco.MjModel) -> Fused:
+    """Leave a site for each body that MuJoCo merges into its parent, and list its geoms.
+
+    It does that to a URDF's links on fixed joints, such as a tool's flange.
+    """
+
+    def geoms_on(body: Any) -> list[Any]:
+        return [*body.geoms, *(g for own in body.bodies if not own.joints for g in geoms_on(own))]
+
+    fused, kept, sites = {}, names_of(model, BODY), names_of(model, SITE)
+    for body in spec.bodies:
+        if body.name and body.name not in kept:
+            if body.name not in sites:
+                body.add_site(name=body.name)
+            for place, geom in enumerate(geoms := geoms_on(body)):
+                geom.name = geom.name or f"{body.name}/{place}"
+            fused[body.name] = [geom.name for geom in geoms]
+    return fused
 
 
 class MujocoModel(Simulator):
@@ -52,8 +82,12 @@ class MujocoModel(Simulator):
             Default: the filter's.
     """
 
+    is_followed = False  # whether it is kept up with an environment's simulator
+
     def __init__(self, source: "PathLike | mujoco.MjModel", dt: float | None = None) -> None:
-        self.model = _loaded(source)
+        library()  # which refuses a MuJoCo that is too old
+        self.model, self.fused_bodies = _loaded(source)
+        enlarge_arena(self.model, _LEAST_ARENA)
         if not self.model.nu:
             raise InvalidInputError("The model has no actuator, so there is no action to filter.")
         self.dt = dt if dt is None else checks.positive("dt", dt)
@@ -61,19 +95,27 @@ class MujocoModel(Simulator):
         title = bytes(self.model.names).partition(b"\0")[0].decode(errors="replace")
         self.name = f"MujocoModel({title!r})"
 
+    def fingerprint(self) -> Fingerprint:
+        """What a model file knows the robot by."""
+        return Fingerprint(self.model)
+
+    def fixed_distances(self, pairs: list[tuple[int, int]]) -> list[float]:
+        """Of each pair of geoms, if no joint changes it; NaN otherwise [m]."""
+        return fixed_distances(self.model, pairs)
+
     def change(
         self, x: np.ndarray, u: np.ndarray, x_next: np.ndarray, dt: np.ndarray
     ) -> np.ndarray:
-        """What MuJoCo makes of a batch of steps; NaN for a state that it would refuse."""
+        """What MuJoCo makes of a batch of steps; NaN where it fails."""
         model, changes = copies.exact(self.model), np.full(x.shape, np.nan)
-        data = mujoco.MjData(model)
+        data = (stepping := Stepping(model)).data
         for k in np.flatnonzero((np.abs(x) < copies.LARGEST).all(axis=1)).tolist():
             length = dt[min(k, len(dt) - 1)]
             count = max(round(length / self.model.opt.timestep), 1)
             data.qpos, data.qvel, data.act = np.split(x[k], [model.nq, model.nq + model.nv])
             data.ctrl, model.opt.timestep = u[k], length / count
-            mujoco.mj_step(model, data, count)
-            changes[k] = np.concatenate((data.qpos, data.qvel, data.act)) - x[k]
+            if stepping.advance(count):
+                changes[k] = np.concatenate((data.qpos, data.qvel, data.act)) - x[k]
         return changes
 
     def kinematic_rows(self) -> np.ndarray:
@@ -92,4 +134,4 @@ class MujocoModel(Simulator):
         """For the certifier."""
         from safegym_cbf.mujoco.simulation import MujocoSimulation  # which loads the kernels
 
-        return MujocoSimulation(self.model, self.name, read, dt, bounds)
+        return MujocoSimulation(self.model, self.name, self.fingerprint(), read, dt, bounds)

@@ -1,6 +1,7 @@
 """Finding a robot's parts by the names in its model file."""
 
 import difflib
+from collections.abc import Mapping
 
 import mujoco
 
@@ -22,37 +23,51 @@ def find(model: mujoco.MjModel, name: str, *parts: int) -> tuple[int, int]:
     """The first of the kinds of part that has one called `name`, and that one's index."""
     for part in parts:
         if name and name in (names := names_of(model, part)):
-            index = names.index(name)
-            if (
-                part != JOINT
-                and model.body_mocapid[model.body_rootid[body_of(model, part, index)]] >= 0
-            ):
-                raise InvalidInputError(
-                    f"{name!r} is on a mocap body, whose place is not part of the state. Read it "
-                    "with a Scene, such as Scene(At('tip', Sphere(...)), read)."
-                )
-            return part, index
+            return part, names.index(name)
     known = list(dict.fromkeys(filter(None, (n for p in parts for n in names_of(model, p)))))
     near = difflib.get_close_matches(name, known, _MOST_LISTED, 0.5)
     near += [other for other in known if name.lower() in other.lower() and other not in near]
     hint = f"The nearest are {near[:_MOST_LISTED]}" if near else f"It has {known[:_MOST_LISTED]}"
     if others := [_WORDS[part] for part in _WORDS if name and name in names_of(model, part)]:
         hint = f"That is a {others[0]}. {hint}"
+    elif BODY in parts:
+        hint += (
+            ". If it is a URDF's link on a fixed joint, MuJoCo has merged it into its parent: pass "
+            'system=MujocoModel(PATH), or compile with fusestatic="false"'
+        )
     wanted = " or ".join(_WORDS[part] for part in parts)
     raise InvalidInputError(f"The model has no {wanted} called {name!r}. {hint}.")
 
 
-def geoms_of(model: mujoco.MjModel, name: str) -> list[int]:
-    """A geom; or those of a body, and of the bodies that are fixed to it."""
-    part, index = find(model, name, BODY, GEOM)
-    if part == GEOM:
-        return [index]
-    bodies = {index}
-    for body in range(index + 1, model.nbody if index else 0):
-        if model.body_parentid[body] in bodies and not model.body_jntnum[body]:
-            bodies.add(body)
-    geoms = [geom for geom in range(model.ngeom) if model.geom_bodyid[geom] in bodies]
-    if name in (names := names_of(model, GEOM)) and names.index(name) not in geoms:
+def is_on_mocap(model: mujoco.MjModel, part: int, index: int) -> bool:
+    """Whether a site, body or geom is placed by the data, and not by the model."""
+    return bool(model.body_mocapid[model.body_rootid[body_of(model, part, index)]] >= 0)
+
+
+def geoms_of(model: mujoco.MjModel, name: str, fused: Mapping[str, list[str]]) -> list[int]:
+    """A geom; or those of a body, and of the bodies that are fixed to it.
+
+    The world has all that no joint moves, but of the mocap bodies only what is solid. The others
+    are markers, as for a goal. `fused` has the geoms of bodies that MuJoCo has merged.
+    """
+    names = names_of(model, GEOM)
+    if name in fused:
+        geoms = [geom for geom, own in enumerate(names) if own and own in fused[name]]
+    elif (found := find(model, name, BODY, GEOM))[0] == GEOM:
+        return [found[1]]
+    else:
+        bodies = {found[1]}
+        for body in range(found[1] + 1, model.nbody):
+            if model.body_parentid[body] in bodies and not model.body_jntnum[body]:
+                bodies.add(body)
+        is_solid = (model.geom_contype | model.geom_conaffinity) != 0
+        geoms = [
+            geom
+            for geom in range(model.ngeom)
+            if model.geom_bodyid[geom] in bodies
+            and (found[1] or is_solid[geom] or not is_on_mocap(model, GEOM, geom))
+        ]
+    if name in names and names.index(name) not in geoms:
         geoms.append(names.index(name))  # the name stands for both, so both are kept apart
     if not geoms:
         raise InvalidInputError(f"The body {name!r} has no geom. Name one that has, or use At.")

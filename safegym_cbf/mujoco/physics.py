@@ -143,7 +143,7 @@ def allocate_physics(
         dof_armature=model.dof_armature,
         dof_M0=model.dof_M0,
         **{name: getattr(coarse, name) for name in views},
-        dynamics=Dynamics(Native(0, 0), np.zeros(n), np.zeros((n, m)), NO_SIMULATOR),
+        dynamics=Dynamics(Native(0, 0), np.zeros(n), np.zeros((n, m)), NO_SIMULATOR, Native(0, 0)),
         **{name: np.zeros((m, model.nv)) for name in ("forces", "accelerations")},
         **{name: np.zeros(model.nv) for name in ("by_dof", "force")},
         **{name: np.zeros(n) for name in states},

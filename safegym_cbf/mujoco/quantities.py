@@ -33,9 +33,10 @@ class Quantity(NamedTuple):
 
     def reads(self, model: mujoco.MjModel) -> np.ndarray:
         """For each state, whether the quantity depends on it."""
-        joints = anatomy.carriers(model, body_of(model, self.part, self.item))
-        if self.kind == DISTANCE:  # a joint that moves both geoms leaves their distance alone
-            joints ^= anatomy.carriers(model, body_of(model, GEOM, self.other))
+        if self.kind == DISTANCE:
+            joints = anatomy.joints_between(model, self.item, self.other)
+        else:
+            joints = anatomy.carriers(model, body_of(model, self.part, self.item))
         return anatomy.states_of(model, joints, self.kind == VELOCITY)
 
 
@@ -63,4 +64,6 @@ def fixed_distances(model: mujoco.MjModel, pairs: list[tuple[int, int]]) -> list
         for data in anatomy.random_poses(model)
     ]
     is_fixed = np.ptp(table, axis=0) < 1e-6 * model.stat.meansize
+    for k in np.flatnonzero(np.equal(table[0], FARTHEST)):  # out of sight is not out of reach
+        is_fixed[k] = not anatomy.joints_between(model, *pairs[k]).any()
     return np.where(is_fixed, table[0], math.nan).tolist()

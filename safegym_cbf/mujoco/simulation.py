@@ -1,6 +1,7 @@
 """One certifier's simulation of a MuJoCo robot: the trees that matter, compiled."""
 
 import ctypes
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,25 +9,32 @@ import mujoco
 import numpy as np
 
 from safegym_cbf.compiled.packing import pack
-from safegym_cbf.errors import InvalidInputError
+from safegym_cbf.errors import InvalidInputError, SafetyWarning
 from safegym_cbf.model.dynamics import Native, Simulated
 from safegym_cbf.model.simulator import Simulation
 from safegym_cbf.mujoco import anatomy, copies, traits
 from safegym_cbf.mujoco.entry_points import addresses
-from safegym_cbf.mujoco.gauge import allocate_gauge
+from safegym_cbf.mujoco.failures import OWNERS, has_failed
+from safegym_cbf.mujoco.fingerprint import Fingerprint
+from safegym_cbf.mujoco.gauge import allocate_gauge, set_motion
 from safegym_cbf.mujoco.physics import allocate_physics, layout_of
 from safegym_cbf.mujoco.quantities import Quantity, n_states
+from safegym_cbf.mujoco.scenery import MovingScenery
+from safegym_cbf.mujoco.support import unmodelled
 
 _POINTER, _WHOLE = ctypes.c_void_p, ctypes.c_int64
-_EXTEND = ctypes.CFUNCTYPE(None, _POINTER, _POINTER, _WHOLE, _WHOLE, _WHOLE, _POINTER)
+_EXTEND = ctypes.CFUNCTYPE(
+    None, _POINTER, _POINTER, ctypes.c_double, _WHOLE, _WHOLE, _WHOLE, _POINTER
+)
 
 
 class MujocoSimulation(Simulation):
     """With the states that `traits.choose_states` keeps."""
 
     def __init__(
-        self, model: mujoco.MjModel, name: str, read: Sequence[int], dt: float, bounds: np.ndarray
-    ) -> None:
+        self, model: mujoco.MjModel, name: str, fingerprint: Fingerprint, read: Sequence[int],
+        dt: float, bounds: np.ndarray,
+    ) -> None:  # fmt: skip
         if (
             getattr(model, "nactuator", model.nu) != model.nu
             or getattr(model, "nout", model.nu) != model.nu
@@ -34,6 +42,9 @@ class MujocoSimulation(Simulation):
             raise InvalidInputError(
                 f"{name} has an actuator with several inputs or outputs. Give each its own."
             )
+        if lacking := list(unmodelled(model)):
+            message = f"The filter's plans for {name} leave out {'; '.join(lacking)}."
+            warnings.warn(f"{message} No promise covers that.", SafetyWarning, stacklevel=2)
         size, trees = n_states(model), anatomy.tree_of_state(model)
         numbers = [number for number in read if number >= size]
         self._quantities = [Quantity.numbered(model, number) for number in numbers]
@@ -48,7 +59,9 @@ class MujocoSimulation(Simulation):
         self.n_states, self.n_inputs = len(kept), int(model.nu)
         joints = np.unique(model.dof_jntid[self._layout.dofs]).tolist()
         self.name = name if len(kept) == size else f"{name} with its joints {joints}"
-        self.equations = f"MuJoCo {copies.fingerprint(model)}, joints {joints}"
+        self._fingerprint, self._joints = fingerprint, joints
+        self.equations = self._described(str(fingerprint))
+        self.delay, self.error = float(copies.delays(model).max()), ""
         self.variables = np.r_[kept, np.array(numbers, int)]
         self.reads = np.vstack([np.eye(len(kept), dtype=bool), reads[:, kept]])
         is_quick = self.reads[:, len(self._layout.positions) :].any(axis=1)
@@ -64,9 +77,15 @@ class MujocoSimulation(Simulation):
         self.quaternions = self._layout.quaternions[:, 0].tolist()
         self._link()
 
+    def _described(self, fingerprint: str) -> str:
+        return f"MuJoCo {fingerprint}, joints {self._joints}"
+
+    def has_equations(self, stored: str) -> bool:
+        """For the certifier."""
+        return stored in map(self._described, self._fingerprint)
+
     def _link(self) -> None:
-        exact = copies.exact(self._model)
-        models = exact, copies.coarse(self._model), exact
+        models = copies.exact(self._model), copies.coarse(self._model), copies.exact(self._model)
         self._worlds = stepped, coarse, posed = [mujoco.MjData(model) for model in models]
         bounds = self.bounds.astype(float)
         self._physics = allocate_physics(
@@ -81,6 +100,29 @@ class MujocoSimulation(Simulation):
         )
         self._gauge = allocate_gauge(posed, self._layout, self.n_states, self._quantities)
         self._packed = pack(self._physics), pack(self._gauge)
+        OWNERS.update({words.ctypes.data: self for words in self._packed})
+        self._shown = b""
+
+    def show(self, scenery: MovingScenery) -> bool:
+        """For the certifier."""
+        if (key := scenery.key) == self._shown:
+            return False
+        for data in self._worlds:
+            scenery.scenery.write_geometry(data.model, data)
+        set_motion(self._gauge, self._worlds[-1], scenery.rates)
+        self._shown, self._physics.knows_forces[0] = key, 0
+        return True
+
+    def recover(self, message: str, is_error: bool) -> bool:
+        """After a message from MuJoCo, as in `failures.Owner`."""
+        is_void = is_error or any(map(has_failed, self._worlds))
+        for data in self._worlds if is_void else ():
+            mujoco.mj_resetData(data.model, data)  # the model holds the scenery
+        if is_void:
+            self._gauge.motion.ahead[0], self._physics.knows_forces[0] = np.nan, 0
+            self._gauge.last_request[:] = 0
+        self.error = message if is_error else self.error
+        return is_void
 
     def dependencies(self) -> np.ndarray:
         """Within a tree everything is coupled, and so are trees that may touch or be tied.
@@ -107,12 +149,12 @@ class MujocoSimulation(Simulation):
         physics, gauge = (words.ctypes.data for words in self._packed)
         return Simulated(physics, replay, advance, linearise, Native(extend, gauge))
 
-    def extended(self, x: np.ndarray) -> np.ndarray:
-        """The variables at one state."""
+    def extended(self, x: np.ndarray, ahead: float = 0.0) -> np.ndarray:
+        """For the certifier."""
         state, variables = np.array(x, float), np.full(len(self.variables), np.nan)
         function, span = self.native_simulator().extend, (self.n_states, len(variables))
         _EXTEND(function.address)(
-            function.context, state.ctypes.data, *span, 0, variables.ctypes.data
+            function.context, state.ctypes.data, ahead, *span, 0, variables.ctypes.data
         )
         self._gauge.last_request[:] = 0  # it was about other memory than the certifier's
         return variables

@@ -13,19 +13,37 @@ from safegym_cbf.safety.calibration_limits import (
 )
 from safegym_cbf.safety.method import Method
 from safegym_cbf.safety.workspace import Workspace
+from safegym_cbf.stored import is_same_but_for_rounding
 
 Learned = Mapping[str, np.ndarray | tuple[np.ndarray, ...]]
 _FIRST_GAIN = 5  # its place in the context
+_GAINS = "other barriers or gains"
+# What a filter starts with, and which so says nothing unless the tensor beside it does.
+_EVIDENCE = {"actuator": "actuator_evidence", "trust": "trust_evidence", "margin_settled": "margin"}
 
 
-def _context(workspace: Workspace, method: Method) -> np.ndarray:
-    """What a calibration is valid for: the parts, period, gains and actuator grid."""
-    parts = [
-        part is not None
-        for part in (method.learner, method.observer, method.actuator, method.margin)
-    ]
-    gains = workspace.constraints.gains.ravel()
-    return np.r_[parts, workspace.dt, gains, workspace.identifier.candidates()]
+def _settings(workspace: Workspace, method: Method) -> dict[str, np.ndarray]:
+    """What a calibration is valid for, in the order of a file's context."""
+    parts = (method.learner, method.observer, method.actuator, method.margin)
+    return {
+        "another method": np.array([part is not None for part in parts], float),
+        "another dt": np.array([workspace.dt]),
+        _GAINS: workspace.constraints.gains.ravel(),
+        "other barriers, gains, lag or delay": workspace.identifier.grid,
+    }
+
+
+def mismatch(workspace: Workspace, method: Method, tensors: Mapping[str, np.ndarray]) -> str | None:
+    """In what a stored calibration's settings differ from the workspace's, if they do."""
+    rest, settings = np.ravel(tensors.get("context", ())), _settings(workspace, method)
+    if workspace.constraints.chains_address == 0:  # a look-ahead learns nothing for each constraint
+        others = sum(own.size for own in settings.values()) - settings[_GAINS].size
+        settings[_GAINS] = rest[_FIRST_GAIN:][: max(rest.size - others, 0)]
+    for difference, own in settings.items():
+        stored, rest = np.split(rest, [own.size])
+        if not is_same_but_for_rounding(stored, own):
+            return difference
+    return "other barriers, gains, lag or delay" if rest.size else None
 
 
 def first_gain_of(model: SavedModel) -> float | None:
@@ -39,7 +57,7 @@ def _stacked(name: str, arrays: np.ndarray | tuple[np.ndarray, ...]) -> np.ndarr
 
 
 def export_calibration(
-    workspace: Workspace, method: Method, learned: Learned
+    workspace: Workspace, method: Method, learned: Learned, loaded: SavedModel
 ) -> dict[str, np.ndarray]:
     """The arrays in `learned`, the training data, and what they are valid for.
 
@@ -53,34 +71,43 @@ def export_calibration(
     }
     table = workspace.queue.as_table()
     queue = table[np.isfinite(table).all(axis=1)]
-    return sound | {"queue": queue, "context": _context(workspace, method)}
+    context = np.concatenate(list(_settings(workspace, method).values()))
+    if is_same_but_for_rounding(stored := loaded.state.get("context", context), context):
+        context = stored  # so that loading and saving changes no bit
+    return sound | {"queue": queue, "context": context}
 
 
-def fits(workspace: Workspace, method: Method, tensors: dict[str, np.ndarray]) -> bool:
-    """Whether a stored calibration was learned under the workspace's settings."""
-    return np.array_equal(tensors.get("context", ()), _context(workspace, method))
+def _holds_something(tensors: Mapping[str, np.ndarray], name: str) -> bool:
+    return name != "context" and bool(tensors.get(_EVIDENCE.get(name, name), tensors[name]).any())
 
 
 def restore_calibration(
     workspace: Workspace, method: Method, learned: Learned, model: SavedModel
-) -> None:
-    """Take over the training data, and the rest if it was learned under the same settings."""
+) -> dict[str, str]:
+    """Take over the training data, and the rest if it was learned under the same settings.
+
+    Returns why each tensor that holds something goes unused.
+    """
     tensors = model.state
     if fault := fault_in_numbers(tensors):
         raise damaged(model.source, fault)
+    difference = mismatch(workspace, method, tensors)
+    reason = f"learned with {difference}" if difference else "this filter has no such part"
+    unused = {name: reason for name in tensors if _holds_something(tensors, name)}
     if "queue" in tensors:
         if fault := fault_in_queue(workspace, tensors["queue"]):
             raise damaged(model.source, fault)
         workspace.queue.refill(tensors["queue"])
-    if not fits(workspace, method, tensors):
-        return
-    for name, arrays in learned.items():
+        if workspace.queue.capacity:
+            unused.pop("queue", None)
+    for name, arrays in () if difference else learned.items():
         saved, shape = tensors.get(name), _stacked(name, arrays).shape
         if saved is None:
             continue
         if fault := fault_in(workspace, name, saved, shape):
             raise damaged(model.source, fault)
-        if saved.shape[1:] != shape[1:]:  # it is for other barriers
+        if saved.shape[1:] != shape[1:]:
+            unused |= {name: "learned with other barriers"} if name in unused else {}
             continue
         saved = saved[np.arange(shape[0]) % len(saved)]  # the plants may differ in number
         if isinstance(arrays, tuple):
@@ -88,3 +115,8 @@ def restore_calibration(
                 array[:] = saved.take(index, STACKING_AXES.get(name, -1))
         else:
             arrays[:] = saved
+        if name == "margin" and name in unused and not workspace.margin.enabled:
+            unused[name] = "a filter that looks ahead measures a margin of its own"
+        else:
+            unused.pop(name, None)
+    return unused

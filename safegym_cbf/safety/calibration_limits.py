@@ -46,7 +46,7 @@ STACKING_AXES = {"actuator_evidence": 1}
 def _spans_on_grid(workspace: Workspace) -> dict[str, Span | dict[str, Span]]:
     """The spans that follow from the actuators that the identifier chooses among."""
     known, window = workspace.identifier.known_gain, workspace.identifier.window
-    low, high = (known, known) if known else GAIN_RANGE
+    low, high = (known * (1 - _ROUNDING), known * (1 + _ROUNDING)) if known else GAIN_RANGE
     lag, delay = window.lags.max() * workspace.dt * (1 + _ROUNDING), window.delays.max()
     relative = Span(min(low, GAIN_RANGE[0]) - 1, max(high, GAIN_RANGE[1]) - 1)
     return {

@@ -64,6 +64,14 @@ class Certificate:
         residual = self._rows[:, FIELDS + self.action.shape[-1] :]
         return residual[0] if self.action.ndim == 1 else residual
 
+    def replace_row(self, row: int, other: "Certificate") -> None:
+        """Put a batch of one, from a certifier with the same barriers, in the place of one row."""
+        label = other.barrier[0]
+        self._rows[row], self.action[row] = other._rows[0], other.action[0]
+        self._rows[row, BLOCKER] = (
+            self._labels.index(label) if label in self._labels else NO_BLOCKER
+        )
+
     def __repr__(self) -> str:
         return f"Certificate(action={self.action!r}, status={self.status!r})"
 

@@ -292,7 +292,8 @@ class Certifier:
                 f"This certifier has {len(self.scenes)} scene(s); give obstacles for each."
             )
         state = checks.finite("The state x", x, (self.system.n_states,))
-        self._surroundings.show(inputs.plant_index(plant, len(self._plants)), state, tables)
+        self._engine.show(plant := inputs.plant_index(plant, len(self._plants)))
+        self._surroundings.show(plant, state, tables)
 
     def set_barriers(self, plant: int, barriers: Sequence[Barrier]) -> None:
         """Give one plant its own barriers: any of the certifier's, with parameters of their own."""
@@ -311,9 +312,8 @@ class Certifier:
         """Each barrier's least h at `x`, and each scene's, by their `labels`."""
         now = inputs.times(t, 1)[0] if self._constraints.depends_on_time else 0.0
         state = checks.finite("x", x, (self.system.n_states,))
-        found = self._surroundings.clearances(
-            inputs.plant_index(plant, len(self._plants)), state, now
-        )
+        self._engine.show(plant := inputs.plant_index(plant, len(self._plants)))
+        found = self._surroundings.clearances(plant, state, now)
         return dict(zip(self.labels, found.tolist(), strict=True))
 
     @property

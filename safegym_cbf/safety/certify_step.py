@@ -48,7 +48,9 @@ from safegym_cbf.safety.workspace import Workspace
 
 # Beyond the statuses of a certificate.
 NEEDS_SOLVER, BAD_INPUT = 3, 4
-_INSIDE = -1e-9  # ψ rounds to either side of zero on a boundary that the filter rides
+# ψ rounds to either side of zero on a boundary that the filter rides. It counts as zero within this
+# share of what the inputs can change it by in one step.
+_ROUNDING = 1e-9
 _NUDGE = 1e-3  # of an input's strength: enough to give a constraint a direction
 _SPARED = 0.1  # of the inputs' best case, which an extra push leaves to other constraints
 
@@ -130,6 +132,16 @@ def _blocker(qp: ProjectionState, wish: Vector) -> int:
 
 
 @kernel
+def _rounding_of(ws: Workspace, row: int, order: int) -> float:
+    """How far below zero one ψ may be by rounding alone."""
+    reach = 0.0
+    for j in range(ws.projection.action.size):
+        size = max(ws.authority.strength[j], abs(ws.projection.action[j]))
+        reach += abs(ws.constraints.normals[row, j]) * size
+    return _ROUNDING * reach * ws.dt ** float(ws.constraints.degrees[row] - order)
+
+
+@kernel
 def _report(ws: Workspace, x: Vector, wish: Vector, t: float, out: Vector) -> bool:
     """Fill a certificate but for its status; say whether the state is in the invariant set."""
     constraints, m, inside, intervened = ws.constraints, wish.size, True, False
@@ -137,7 +149,8 @@ def _report(ws: Workspace, x: Vector, wish: Vector, t: float, out: Vector) -> bo
         h = constraints.h[row] if ws.actuator.enabled else constraints.psi[row, 0]
         constraints.shown[row] = h
         for order in range(constraints.degrees[row]):
-            inside &= constraints.psi[row, order] >= _INSIDE
+            psi = constraints.psi[row, order]
+            inside &= psi >= 0.0 or psi >= -_rounding_of(ws, row, order)
     lowest, nearest = find_lowest(constraints, x, t)
     for j in range(m):
         out[FIELDS + j] = ws.projection.action[j]
@@ -149,7 +162,7 @@ def _report(ws: Workspace, x: Vector, wish: Vector, t: float, out: Vector) -> bo
     if intervened and lowest == -math.inf:
         out[BLOCKER] = nearest
     out[MARGIN] = ws.margin.firm[nearest] / gain_product(constraints, nearest)
-    return inside and lowest >= _INSIDE
+    return inside and (lowest >= 0.0 or lowest >= -_rounding_of(ws, nearest, 0))
 
 
 @kernel

@@ -1,5 +1,6 @@
 """Driving the compiled steps, and finishing in Python what they hand back."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ class Engine:
     """Works on batches that are already float64 matrices. Row k is plant k · `stride`."""
 
     doubt = ""  # why steps are infeasible, if that is not for want of an action
+    sceneries: Mapping[int, Any] = {}  # of each plant, for a simulator that is followed
     # Machine addresses mean nothing in a copy.
     _UNPICKLED: tuple[str, ...] = ("_packed", "_certify_rows", "_observe_rows")
 
@@ -38,6 +40,9 @@ class Engine:
     def restart(self, plants: np.ndarray) -> None:
         """Begin a new episode for some plants."""
         self.memory.restart(plants)
+
+    def show(self, plant: int) -> None:
+        """Make the model's scenery one plant's."""
 
     def _link(self) -> None:
         self._packed = packing.pack(self.memory.workspace)

@@ -39,6 +39,13 @@ def action_bounds(space: Any, system: System) -> np.ndarray:
             f"{system.n_inputs} input(s). Give g one column, or the robot one actuator, for each "
             "entry of the action."
         )
+    if (space.low == space.high).all():
+        warnings.warn(
+            f"The action space {space} has no range, so every action becomes {space.low}. Give it "
+            "the actuators' bounds; in a MuJoCo model, that is their ctrlrange.",
+            SafetyWarning,
+            stacklevel=3,
+        )
     return np.array([space.low, space.high])
 
 
@@ -61,6 +68,13 @@ def check_options(
                 "solver= is not used while the filter looks ahead; pass lookahead=False for it."
             )
             warnings.warn(message, SafetyWarning, stacklevel=3)
+    if constraints.system.is_stiff and not looks_ahead:
+        warnings.warn(
+            f"{constraints.given} is stiff: it has a mode that settles within dt={dt:g} s, which a "
+            "one-step constraint cannot follow. Look ahead, or leave that state out.",
+            SafetyWarning,
+            stacklevel=3,
+        )
     fastest = constraints.gains.max()
     if fastest * dt > 1 and not looks_ahead:
         raise InvalidInputError(

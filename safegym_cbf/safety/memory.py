@@ -1,10 +1,11 @@
 """What a certifier has learned: keeping it current, forgetting it, saving it."""
 
 import copy
+import warnings
 
 import numpy as np
 
-from safegym_cbf.errors import InvalidInputError
+from safegym_cbf.errors import InvalidInputError, SafetyWarning
 from safegym_cbf.estimation.actuator import Actuator
 from safegym_cbf.learning.knode import KNODE
 from safegym_cbf.learning.model_file import SavedModel
@@ -12,7 +13,12 @@ from safegym_cbf.learning.network import allocate_network, blend, load_network
 from safegym_cbf.learning.online import OnlineTrainer
 from safegym_cbf.model.constraints import ConstraintSet
 from safegym_cbf.model.surroundings import Surroundings
-from safegym_cbf.safety.calibration import Learned, export_calibration, fits, restore_calibration
+from safegym_cbf.safety.calibration import (
+    Learned,
+    export_calibration,
+    mismatch,
+    restore_calibration,
+)
 from safegym_cbf.safety.method import Method
 from safegym_cbf.safety.workspace import Workspace, allocate_workspace, jet_of
 
@@ -35,21 +41,21 @@ class Memory:
     ) -> None:
         self.surroundings = Surroundings(constraints, dt)
         self._constraints, self.method, self._bounds, self._dt = constraints, method, bounds, dt
-        self._loaded = loaded
+        self.loaded, self._is_reported = loaded, False
         self._program = None if looks_ahead else constraints.program(method.has_residual)
         knode = method.learner if isinstance(method.learner, KNODE) else None
         self.trainer = OnlineTrainer(constraints.system, knode, dt) if knode else None
 
     def adopt(self, loaded: SavedModel) -> SavedModel:
         """Make `loaded` the model that the next start begins from, and return the last one."""
-        before, self._loaded = self._loaded, loaded
+        before, self.loaded, self._is_reported = self.loaded, loaded, False
         return before
 
     def start(self, plants: int, others: Learned) -> None:
         """Forget everything but the loaded model. `others` are saved and loaded with the rest."""
         system, learner = self._constraints.system, self.method.learner
         self.surroundings.start(plants)
-        widths = [member.hidden_bias.size for member in self._loaded.members]
+        widths = [member.hidden_bias.size for member in self.loaded.members]
         width = max([learner.width, *widths]) if isinstance(learner, KNODE) else 0
         for pace in self._paces():
             self.workspace = allocate_workspace(
@@ -62,7 +68,7 @@ class Memory:
                 width,
                 pace,
             )
-            if fits(self.workspace, self.method, self._loaded.state):
+            if not mismatch(self.workspace, self.method, self.loaded.state):
                 break
         self.estimators = []
         if learner is not None and not isinstance(learner, KNODE):
@@ -71,10 +77,25 @@ class Memory:
                 estimator.start(system, self._dt)
         self.network = blend((), system.n_states)
         self._learned = {**self.workspace.learned(), **others}
-        restore_calibration(self.workspace, self.method, self._learned, self._loaded)
+        self._report(restore_calibration(self.workspace, self.method, self._learned, self.loaded))
         if self.trainer is not None:
-            self.trainer.restart(self._loaded.members, has_data=self.workspace.queue.size > 0)
+            self.trainer.restart(self.loaded.members, has_data=self.workspace.queue.size > 0)
             self._swap_network()
+
+    def _report(self, unused: dict[str, str]) -> None:
+        """Warn, once for each file, of its parts that go unused."""
+        if unused and self.loaded.source and not self._is_reported:
+            listed = "; ".join(
+                f"{', '.join(sorted(name for name in unused if unused[name] == reason))} ({reason})"
+                for reason in dict.fromkeys(unused.values())
+            )
+            warnings.warn(
+                f"These parts of {self.loaded.source} go unused: {listed}. To keep them, build "
+                "the filter with the settings that it was saved with.",
+                SafetyWarning,
+                stacklevel=2,
+            )
+        self._is_reported = True
 
     def _paces(self) -> list[float]:
         """The γ that the estimators may be built for [1/s]: the first that fits a loaded model.
@@ -84,7 +105,7 @@ class Memory:
         by_gains, by_steps = self._constraints.slowest_gain, 1 / (_PACE_STEPS * self._dt)
         if self._program is not None or self._constraints.has_own_gains.any():
             return [by_gains]
-        return [by_gains, by_steps] if self._loaded.state else [by_steps]
+        return [by_gains, by_steps] if self.loaded.state else [by_steps]
 
     def restart(self, plants: np.ndarray) -> None:
         """Begin a new episode for some plants."""
@@ -145,4 +166,5 @@ class Memory:
                 "A Python learner has no model file; pickle the certifier instead."
             )
         members = self.trainer.members if self.trainer else ()
-        return SavedModel(members, export_calibration(self.workspace, self.method, self._learned))
+        state = export_calibration(self.workspace, self.method, self._learned, self.loaded)
+        return SavedModel(members, state)

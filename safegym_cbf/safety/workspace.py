@@ -83,9 +83,8 @@ class Workspace(NamedTuple):
     def relinked(self, constraints: ConstraintSet, program: Program | None) -> "Workspace":
         """The same state with this process's machine code, for a copy that was unpickled."""
         return self._replace(
-            dynamics=self.dynamics._replace(
-                rates=constraints.system.native_rates(),
-                simulator=constraints.system.native_simulator(),
+            dynamics=allocate_dynamics(constraints.system)._replace(
+                drift=self.dynamics.drift, input_matrix=self.dynamics.input_matrix
             ),
             constraints=constraints.allocate(program),
         )

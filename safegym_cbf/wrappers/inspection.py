@@ -18,7 +18,7 @@ from safegym_cbf.wrappers.simulators import mujoco_model_of
 _CLIPPING = (wrappers.ClipAction, vector_wrappers.ClipAction)
 _ACTION_CHANGING = (gym.ActionWrapper, gym.vector.VectorActionWrapper)
 _STEP_CHANGING = {"HoldAction", "RepeatAction", "MaxAndSkipObservation"}
-_UNIT_CHANGING = {"NormalizeObservation", "RescaleObservation"}
+UNIT_CHANGING = {"NormalizeObservation", "RescaleObservation"}
 
 
 class Plant(NamedTuple):
@@ -30,9 +30,10 @@ class Plant(NamedTuple):
     action_space: Any  # the bounds that the plant really has, which `ClipAction` hides
     dt: float | None  # the length of a step, if the environment says [s]
     robot: Any  # its MjModel, if MuJoCo simulates it
+    layers_of_one: int = 0  # of `wrapper_classes`, those above the first member; zero for all
 
 
-def _layers(env: Any) -> Iterator[Any]:
+def layers(env: Any) -> Iterator[Any]:
     """The wrappers of an environment, outermost first."""
     while env is not env.unwrapped:
         yield env
@@ -40,7 +41,7 @@ def _layers(env: Any) -> Iterator[Any]:
 
 
 def _action_space(env: Any, attribute: str) -> Any:
-    for layer in _layers(env):
+    for layer in layers(env):
         is_changed = getattr(layer, attribute) != getattr(layer.env, attribute)
         if is_changed and not isinstance(layer, (*_CLIPPING, *_ACTION_CHANGING)):
             raise InvalidInputError(
@@ -52,10 +53,10 @@ def _action_space(env: Any, attribute: str) -> Any:
 
 def inspect_env(env: Any, prefix: str = "") -> Plant:
     """Describe an environment; its spaces' names begin with `prefix`."""
-    offered = (getattr(layer, "dt", None) for layer in (*_layers(env), env.unwrapped))
+    offered = (getattr(layer, "dt", None) for layer in (*layers(env), env.unwrapped))
     return Plant(
         defaults=[getattr(env.unwrapped, "safety_defaults", {})],
-        wrapper_classes=[type(layer) for layer in _layers(env)],
+        wrapper_classes=[type(layer) for layer in layers(env)],
         observation_space=getattr(env, f"{prefix}observation_space"),
         action_space=_action_space(env, f"{prefix}action_space"),
         dt=next(
@@ -86,6 +87,7 @@ def inspect_vector(env: VectorEnv) -> Plant:
         action_space=members[0].action_space,
         dt=whole.dt or (members[0].dt if len(set(periods)) == 1 else None),
         robot=members[0].robot,
+        layers_of_one=len(whole.wrapper_classes) + len(members[0].wrapper_classes),
     )
 
 
@@ -101,8 +103,8 @@ def refuse_wrappers(plant: Plant, reads_observation: bool, has_state: bool) -> N
             change, is_certain = "what an action does", True
         elif family & _STEP_CHANGING:
             change, is_certain = "what an action does", name in _STEP_CHANGING
-        elif reads_observation and family & _UNIT_CHANGING:
-            change, is_certain = "the units of the state", name in _UNIT_CHANGING or not has_state
+        elif reads_observation and family & UNIT_CHANGING:
+            change, is_certain = "the units of the state", name in UNIT_CHANGING or not has_state
         else:
             continue
         message = (

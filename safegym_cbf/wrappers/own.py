@@ -1,6 +1,7 @@
 """A user's own filtered environment, as `train` and `run` take it."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.logs.rows import filter_in
-from safegym_cbf.user_code import is_file_spec, load_name
+from safegym_cbf.user_code import beside, is_file_spec, load_name
 from safegym_cbf.wrappers.hold_action import step_counts
 
 EnvSource = str | Callable[..., gym.Env]
@@ -22,11 +23,16 @@ class OwnEnv(NamedTuple):
     function: Callable[..., Any]
     name: str
     is_filtered: bool = True  # a baseline is not, and has to say so
+    spec: str = ""  # FILE.py:NAME, if it is from there
 
     @property
     def stem(self) -> str:
         """The name, fit for a file."""
         return "".join(letter if letter.isalnum() else "_" for letter in self.name).strip("_")
+
+    def in_use(self) -> AbstractContextManager[None]:
+        """For all the time in which its environments are made or run."""
+        return beside(self.spec) if self.spec else nullcontext()
 
     def make(self, **arguments: Any) -> gym.Env:
         """A new one, with Gymnasium's five values, a cost, and a flat observation."""
@@ -56,7 +62,7 @@ def own_env(source: EnvSource, is_filtered: bool = True) -> OwnEnv | None:
         )
     plain = getattr(function, "func", function)  # of a partial
     name = Path(source).name if isinstance(source, str) else getattr(plain, "__name__", "env")
-    return OwnEnv(function, name, is_filtered)
+    return OwnEnv(function, name, is_filtered, source if isinstance(source, str) else "")
 
 
 def wrap_filter(env: Any, wrap: Callable[[gym.Env], _Wrapper]) -> _Wrapper:

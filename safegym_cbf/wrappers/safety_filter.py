@@ -71,7 +71,7 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
             )
         gym.Wrapper.__init__(self, env)
         options |= {"system": system, "barriers": barriers, "dt": dt, "method": method}
-        self._wiring = Wiring(inspect_env(env), 1, state, penalty, toll, options)
+        self._wiring = Wiring(env, inspect_env(env), 1, state, penalty, toll, options)
         if options.get("model") is not None:  # a spec's JSON has no paths
             options["model"] = os.fspath(options["model"])
         gym.utils.RecordConstructorArgs.__init__(
@@ -94,7 +94,9 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
     @property
     def filter_state(self) -> np.ndarray | None:
         """The state that the next action will be certified at; None before a reset."""
-        return self._state
+        is_live = self._state is not None and self._wiring.reads_simulator
+        core: Any = self.env.unwrapped
+        return true_state(core.data) if is_live else self._state
 
     @property
     def filter_time(self) -> float:
@@ -116,16 +118,19 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
             self.certifier.forget()
         observation, info = self.env.reset(seed=seed, options=options)
         self._time, self._has_ended = 0.0, False
-        self._arrive(self._read(observation, info), observation, info)
+        self._arrive(self._read(observation, info, True), observation, info)
         return observation, info
 
-    def _read(self, observation: Any, info: dict[str, Any]) -> np.ndarray:
-        wiring = self._wiring
-        return (
-            true_state(self.env) if wiring.reads_simulator else wiring.read_state(observation, info)
-        )
+    def _read(self, observation: Any, info: dict[str, Any], is_start: bool) -> np.ndarray:
+        wiring, self._is_start = self._wiring, is_start
+        if wiring.simulators:
+            wiring.look(is_start)
+            if wiring.reads_simulator:
+                return wiring.simulators.states[0]
+        return wiring.read_state(observation, info)
 
     def _arrive(self, state: np.ndarray, observation: Any, info: dict[str, Any]) -> None:
+        self._wiring.follow()
         if self.certifier.scenes:
             self._wiring.read_scenes(0, state, observation, info)
         self._state = state
@@ -151,6 +156,8 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
         wish = checks.numbers("The action", action).copy()
         if wish.ndim != 1:
             checks.finite("The action", wish, certifier.action_space.shape)
+        if wiring.simulators:
+            state = wiring.present_states(state[None], self._is_start)[0]
         certificate = certifier.certify(state, wish, self._time)
         result: Any = self.env.step(certificate.action.copy())
         self._state = None  # if reading fails, the old state must not be used again
@@ -163,7 +170,7 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
         was_reset = self._was_reset(bool(terminated or truncated), info)
         dt = info.get("dt", certifier.dt) if wiring.has_clock else certifier.dt
         self._time = float(info["t"]) if wiring.has_clock else 0.0 if was_reset else self._time + dt
-        end = self._read(observation, info)
+        end = self._read(observation, info, was_reset)
         # An unusable state is refused by the next `certify`, before the plant moves on it.
         is_usable = end.shape == state.shape and math.isfinite(end.sum())
         if is_usable and not (was_reset or (wiring.has_clock and info.get("overridden"))):

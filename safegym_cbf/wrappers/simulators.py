@@ -1,10 +1,16 @@
-"""Taking the model and the true state from an environment that MuJoCo simulates."""
+"""Reading the true state and the scenery from environments that MuJoCo simulates."""
 
 import sys
+import uuid
 from typing import Any
 
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
+
+from safegym_cbf.errors import InvalidInputError
+
+# (qpos, qvel, act); then the scenery if it is news, with the MjModel if that has new parts
+Reading = tuple[np.ndarray, tuple[Any, Any] | None]
 
 
 def mujoco_model_of(env: Any) -> Any:
@@ -19,30 +25,73 @@ def mujoco_model_of(env: Any) -> Any:
     )
 
 
-def _state_in(data: Any) -> np.ndarray:
+def true_state(data: Any) -> np.ndarray:
+    """A copy of (qpos, qvel, act)."""
     return np.concatenate((data.qpos, data.qvel, data.act))
 
 
-def true_state(env: Any) -> np.ndarray:
-    """A copy of (qpos, qvel, act)."""
-    return _state_in(env.unwrapped.data)
+class _Reader:
+    """Reads one simulator, in the process that has it."""
+
+    def __init__(self, follows: bool) -> None:
+        self._watch, self._parts = None, b""
+        if follows:
+            from safegym_cbf.mujoco.scenery import SceneryWatch  # the environment has loaded MuJoCo
+
+            self._watch = SceneryWatch()
+
+    def read(self, model: Any, data: Any, is_start: bool) -> Reading:
+        scenery = self._watch and self._watch.news(model, data, is_start)
+        if not scenery:
+            return true_state(data), None
+        source, self._parts = None if scenery.parts == self._parts else model, scenery.parts
+        return true_state(data), (scenery, source)
+
+    def __call__(self, is_start: bool) -> Reading | None:
+        """In a worker of Gymnasium's, which calls an attribute but does not pass it the `env`."""
+        env = sys._getframe(1).f_locals.get("env")
+        return env and self.read(env.unwrapped.model, env.unwrapped.data, is_start)
 
 
-class TrueStates:
-    """Reads those of a vector environment's members."""
+class Simulators:
+    """The simulator of an environment, or those of a vector's members.
 
-    def __init__(self, env: Any) -> None:
-        self._core, self._is_offered = env.unwrapped, False
-        if isinstance(self._core, AsyncVectorEnv) and all(
-            self._core.call("has_wrapper_attr", "state_vector")
-        ):
-            # Gymnasium's own method is far quicker than sending all of a member's data.
-            self._is_offered = np.array_equal(self._core.call("state_vector"), self())
+    Attributes:
+        states: each one's true state, as read last.
+    """
 
-    def __call__(self) -> np.ndarray:
-        """A row for each member."""
-        if isinstance(self._core, SyncVectorEnv):
-            return np.array([true_state(member) for member in self._core.envs])
-        if self._is_offered:
-            return np.array(self._core.call("state_vector"))
-        return np.array([_state_in(data) for data in self._core.get_attr("data")])
+    def __init__(self, env: Any, follows: bool) -> None:
+        core, self._name = env.unwrapped, ""
+        self._vector = core if isinstance(core, AsyncVectorEnv) else None
+        self._members: list[Any] = core.envs if isinstance(core, SyncVectorEnv) else [core]
+        self._readers = [_Reader(follows) for _ in range(getattr(self._vector, "num_envs", 0))]
+        self._readers = self._readers or [_Reader(follows) for _ in self._members]
+        self.states: list[np.ndarray] = []
+        if self._vector:  # a reader in each worker is far quicker than sending all of a model
+            self._name = f"safety_reader_{uuid.uuid4().hex}"
+            self._vector.set_attr(self._name, self._readers)
+
+    def _readings(self, is_start: bool) -> list[Reading]:
+        if self._vector is None:
+            cores = (member.unwrapped for member in self._members)
+            pairs = [(core.model, core.data) for core in cores]
+        elif None not in (readings := self._vector.call(self._name, is_start)):
+            return list(readings)
+        else:  # a worker of the user's own
+            pairs = list(zip(*map(self._vector.get_attr, ("model", "data")), strict=True))
+        return [each.read(*pair, is_start) for each, pair in zip(self._readers, pairs, strict=True)]
+
+    def read(self, is_start: bool = False) -> dict[int, tuple[Any, Any]]:
+        """Renew `states`, and return the members' sceneries that are news."""
+        readings = self._readings(is_start)
+        self.states = [state for state, _ in readings]
+        return {member: news for member, (_, news) in enumerate(readings) if news}
+
+    def table(self) -> np.ndarray:
+        """`states` as rows."""
+        if len(sizes := {len(state) for state in self.states}) > 1:
+            raise InvalidInputError(
+                f"The environments' simulators have {sorted(sizes)} states, so they are no batch. "
+                "Give each its own SafetyFilter."
+            )
+        return np.array(self.states)

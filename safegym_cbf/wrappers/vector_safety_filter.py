@@ -16,7 +16,6 @@ from safegym_cbf.safety.certifier import Certifier
 from safegym_cbf.safety.method import Method
 from safegym_cbf.wrappers.inspection import inspect_vector
 from safegym_cbf.wrappers.members import info_of
-from safegym_cbf.wrappers.simulators import TrueStates
 from safegym_cbf.wrappers.status import report
 from safegym_cbf.wrappers.wiring import Wiring
 
@@ -52,9 +51,10 @@ class VectorSafetyFilter(VectorWrapper):
         mode = getattr(env.unwrapped, "autoreset_mode", env.metadata.get("autoreset_mode"))
         self._mode = AutoresetMode(mode or AutoresetMode.NEXT_STEP)
         options |= {"system": system, "barriers": barriers, "dt": dt, "method": method}
-        self._wiring = Wiring(inspect_vector(env), self.num_envs, state, penalty, toll, options)
+        plant = inspect_vector(env)
+        self._wiring = Wiring(env, plant, self.num_envs, state, penalty, toll, options)
         self._keeps_learned = keep_learned
-        self._true_states = TrueStates(env) if self._wiring.reads_simulator else None
+        self._is_start = True  # whether some member's episode has just begun
         self._states: np.ndarray | None = None
         self._rows, self._times = np.arange(self.num_envs), np.zeros(self.num_envs)
         self._ended = np.zeros(self.num_envs, bool)
@@ -77,20 +77,20 @@ class VectorSafetyFilter(VectorWrapper):
         else:
             self.certifier.reset(mask)
         states, self._states = self._states, None  # if reading fails, none may be used again
-        states = (
-            np.full((self.num_envs, self.certifier.system.n_states), np.nan)
-            if states is None
-            else states
-        )
-        states[mask] = self._read(observations, info, np.flatnonzero(mask))
+        self._is_start = True
+        fresh = self._read(observations, info, np.flatnonzero(mask))
+        if states is None or states.shape[1] != fresh.shape[1]:
+            states = np.full((self.num_envs, fresh.shape[1]), np.nan)
+        states[mask] = fresh
         self._arrive(states, observations, info, np.flatnonzero(mask))
         self._times[mask], self._ended[mask] = 0.0, False
         return observations, info
 
     def _read(self, observations: Any, info: dict[str, Any], rows: np.ndarray) -> np.ndarray:
         wiring = self._wiring
-        if self._true_states:
-            return self._true_states()[rows]
+        wiring.look(self._is_start)
+        if wiring.simulators and wiring.reads_simulator:
+            return wiring.simulators.table()[rows]
         if wiring.state is None:
             return wiring.read_state(observations, info)[rows]
         each, size = (
@@ -108,6 +108,7 @@ class VectorSafetyFilter(VectorWrapper):
     def _arrive(
         self, states: np.ndarray, observations: Any, info: dict[str, Any], rows: np.ndarray
     ) -> None:
+        self._wiring.follow()
         if self.certifier.scenes:
             each = list(iterate(self.observation_space, observations))
             for row in rows.tolist():
@@ -123,13 +124,16 @@ class VectorSafetyFilter(VectorWrapper):
             "The actions", actions, (self.num_envs, certifier.system.n_inputs)
         ).copy()
         moved = ~self._ended  # a next-step reset ignores its action
+        states = wiring.present_states(states, self._is_start)
         certificate = certifier.certify(states, wishes, self._times, mask=moved)
         observations, rewards, terminated, truncated, info = self.env.step(
             certificate.action.copy()
         )
         self._states = None  # if reading fails, the old states must not be used again
+        done = np.logical_or(terminated, truncated)
+        self._is_start = bool(done.any() or self._ended.any())
         arrived = self._read(observations, info, self._rows)
-        ends, done = arrived.copy(), np.logical_or(terminated, truncated)
+        ends = arrived.copy() if arrived.shape == states.shape else np.full(states.shape, np.nan)
         if self._mode == AutoresetMode.SAME_STEP:
             restarted = done
             for row in np.flatnonzero(done).tolist():
@@ -137,7 +141,7 @@ class VectorSafetyFilter(VectorWrapper):
                 # A simulator has moved on, so its last step's end is unknown.
                 ends[row] = (
                     np.nan
-                    if self._true_states
+                    if wiring.reads_simulator
                     else wiring.read_state(info["final_obs"][row], final)
                 )
         else:

@@ -1,5 +1,6 @@
 """What the single and the vector filter share: joining a certifier to an environment."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from safegym_cbf import checks
-from safegym_cbf.errors import InvalidInputError
+from safegym_cbf.errors import InvalidInputError, SafetyWarning
 from safegym_cbf.learning.model_file import load_model
 from safegym_cbf.model.constraints import DEFAULT_GAIN
 from safegym_cbf.model.scene import Scene, checked_scenes
@@ -20,6 +21,26 @@ from safegym_cbf.safety.method import Method, resolve_method, suggested_settings
 from safegym_cbf.wrappers.charges import Charges
 from safegym_cbf.wrappers.inspection import Plant, refuse_wrappers
 from safegym_cbf.wrappers.members import common_barriers
+from safegym_cbf.wrappers.rescaling import unscaled
+from safegym_cbf.wrappers.simulators import Simulators
+
+
+def _with_open_ranges(plant: Plant) -> Box:
+    """The action space. Gymnasium bounds a motor with no ctrlrange by 0 and 0, but never clips."""
+    space, robot = plant.action_space, plant.robot
+    if robot is None or space.shape != (robot.nu,):
+        return space
+    is_open = (space.low == 0) & (space.high == 0) & (robot.actuator_ctrllimited == 0)
+    if not is_open.any():
+        return space
+    warnings.warn(
+        f"The actuators {np.flatnonzero(is_open).tolist()} have no ctrlrange, so the action space "
+        "bounds them by 0 and 0. The filter takes them as unbounded. Give each a ctrlrange.",
+        SafetyWarning,
+        stacklevel=4,
+    )
+    low, high = np.where(is_open, -np.inf, space.low), np.where(is_open, np.inf, space.high)
+    return Box(low.astype(space.dtype), high.astype(space.dtype), dtype=space.dtype.type)
 
 
 def _narrowed(space: Box, wanted: Any) -> Box:
@@ -78,6 +99,7 @@ class Wiring:
 
     def __init__(
         self,
+        env: Any,
         plant: Plant,
         plants: int,
         state: Callable[..., Any] | None,
@@ -89,25 +111,30 @@ class Wiring:
         self.state = None if state is None else Reader("state", state)
         self.reads_info, self.has_clock = bool(defaults) and state is None, bool(defaults)
         inputs.check_continuous(plant.action_space)
-        bounds = np.array([plant.action_space.low, plant.action_space.high])
+        whole = _with_open_ranges(plant)
+        bounds = np.array([whole.low, whole.high])
         self.charges = Charges(penalty, toll, bounds.reshape(2, -1))
         given = {name: value for name, value in options.items() if value is not None}
+        kind: Any = Certifier
         if plant.robot is not None and "system" not in given | defaults:
-            from safegym_cbf.mujoco import MujocoModel  # the environment has loaded MuJoCo
+            from safegym_cbf.mujoco.following import FollowedModel  # MuJoCo is loaded by now
+            from safegym_cbf.wrappers.following_certifier import FollowingCertifier
 
-            given["system"] = MujocoModel(plant.robot)
+            given["system"], kind = FollowedModel(plant.robot), FollowingCertifier
+        self._follows = kind is not Certifier
         is_simulated = plant.robot is not None and isinstance(given.get("system"), Simulator)
         self.reads_simulator = is_simulated and state is None and not defaults
         refuse_wrappers(plant, not (self.reads_info or self.reads_simulator), state is not None)
-        space = _narrowed(plant.action_space, given.pop("action_space", None))
+        space = _narrowed(whole, given.pop("action_space", None))
         self._readers = self._scene_readers(given)
+        self._unscaled = unscaled(self._readers, env, plant)
         supplies_barriers, core = "barriers" not in given, _core_arguments(plant, given)
         common = common_barriers(plant.defaults, core["system"]) if supplies_barriers else None
         core["barriers"] = common or core["barriers"]
         if not isinstance(method := given.get("method", "robust"), Method):
             parts = resolve_method(method, checks.positive("dt", core["dt"]))
             given = _suggestions(parts, defaults, core["system"], given.get("model")) | given
-        self.certifier = Certifier(action_space=space, **core, **given)
+        self.certifier = kind(action_space=space, **core, **given)
         n_states = self.certifier.system.n_states
         shape = (defaults["system"].n_states,) if self.reads_info else plant.observation_space.shape
         if self.reads_simulator:
@@ -118,6 +145,9 @@ class Wiring:
                 f"Mismatch of dimensions: the environment gives shape {shape}, but "
                 f"{self.certifier.system} has {n_states} states. Pass state=lambda obs: ..."
             )
+        is_reachable = self._follows or (plant.robot is not None and not defaults)
+        self.simulators = Simulators(env, self._follows) if is_reachable else None
+        self._has_warned_of_jump, self._news = False, dict[int, Any]()
         if plants > 1:
             self.certifier.forget(plants)
         for member, own in enumerate(plant.defaults if common else ()):
@@ -130,6 +160,45 @@ class Wiring:
             raise InvalidInputError("A wrapper's Scene needs read=lambda obs, info: ...")
         return [reader for reader in readers if reader]
 
+    def look(self, is_start: bool = False) -> None:
+        """Read the simulators, if there are any. `follow` then gives the certifier their news."""
+        self._news = self.simulators.read(is_start) if self.simulators else {}
+
+    def follow(self) -> None:
+        """Hand over the sceneries that the last `look` found changed."""
+        if self._news:
+            self.certifier.follow(self._news)
+
+    def present_states(self, states: np.ndarray, is_start: bool) -> np.ndarray:
+        """Rows of states as read after the last step, with whatever was set since.
+
+        The simulators' sceneries become the certifier's for the coming step.
+        """
+        if self.simulators is None:
+            return states
+        before = self.simulators.states
+        self.look(is_start)
+        self.follow()
+        if self._follows:
+            self.certifier.note_step()
+        if self.reads_simulator:
+            return self.simulators.table()
+        for row, (then, now) in enumerate(zip(before, self.simulators.states, strict=True)):
+            if then.tobytes() == now.tobytes():
+                continue
+            if isinstance(self.certifier.system, Simulator) and then.shape == states[row].shape:
+                states = states.copy()  # no measurement of what was set exists yet
+                states[row] = np.where(then == now, states[row], now)
+            elif not self._has_warned_of_jump:
+                self._has_warned_of_jump = True
+                warnings.warn(
+                    "The simulator's state was set after the last observation, which is what the "
+                    "filter certifies this action at. Set it inside the environment's reset.",
+                    SafetyWarning,
+                    stacklevel=3,
+                )
+        return states
+
     def read_state(self, observation: Any, info: dict[str, Any]) -> np.ndarray:
         """One environment's state, as a copy that the environment cannot change."""
         if self.state:
@@ -141,5 +210,6 @@ class Wiring:
     ) -> None:
         """Give the certifier one environment's obstacles. It refuses a bad state anyway."""
         if x.shape == (self.certifier.system.n_states,) and np.isfinite(x).all():
-            tables = [reader.read(observation, info) for reader in self._readers]
+            tables = [reader.read(plant, observation, info) for reader in self._unscaled]
+            tables = tables or [reader.read(observation, info) for reader in self._readers]
             self.certifier.set_scene(x, tables[0] if self._has_one_scene else tables, plant)

@@ -179,6 +179,6 @@ def test_quantities_are_mujocos_and_a_nudged_distance_has_the_right_slope():
     assert variables[-3:] == pytest.approx(truth(bench.whole), abs=1e-6)
     along, gap = np.arange(len(bench.whole)) == model.joint("elbow").qposadr[0], variables[-1]
     nudged, extend = (bench.whole + 1e-7 * along)[bench.kept], bench.native.extend
-    call(extend.address, extend.context, nudged, len(nudged), len(variables), 1, variables)
+    call(extend.address, extend.context, nudged, 0.0, len(nudged), len(variables), 1, variables)
     slope = (truth(bench.whole + 0.01 * along) - truth(bench.whole - 0.01 * along))[2] / 0.02
     assert (variables[-1] - gap) / 1e-7 == pytest.approx(slope, rel=0.02)

@@ -11,6 +11,8 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from safegym_cbf.model.tracing.branches import decide
 from safegym_cbf.model.tracing.operations import ARITHMETIC, as_condition, operate
 
+_AXES = ("axis", "keepdims")
+
 
 class _Dispatching:
     """Answers NumPy's two protocols for foreign arrays."""
@@ -20,8 +22,7 @@ class _Dispatching:
         if ufunc.signature:  # a product of matrices, which NumPy builds from + and *
             result = lift(ufunc(*map(_plain, inputs)))
         else:
-            kept = {key: options[key] for key in ("axis", "keepdims") if key in options}
-            result = apply(ufunc.__name__, *inputs, method=method, **kept)
+            result = _with_keywords(ufunc, method, inputs, target, options)
         if isinstance(target, np.ndarray) and target.dtype == object:
             target[...] = result
             return target
@@ -33,6 +34,35 @@ class _Dispatching:
             return NotImplemented
         arrays = [_plain(a).view(Array) if isinstance(a, Scalar) else a for a in arguments]
         return lift_result(own(*arrays, **options))
+
+
+def _with_keywords(ufunc: Any, method: str, inputs: Any, target: Any, options: Any) -> Any:
+    """A ufunc's result with its `where`, `initial` and `dtype`; any other keyword is refused."""
+    name, where, initial = ufunc.__name__, options.pop("where", True), options.pop("initial", None)
+    kind, over = options.pop("dtype", None), {k: options.pop(k) for k in _AXES if k in options}
+    if unknown := options.keys() - {"casting", "order", "subok"}:
+        raise TypeError(f"np.{name} has no symbolic form with {unknown.pop()}=")
+    inputs = [cast(each, kind) for each in inputs]
+    initial = None if initial is np._NoValue else initial
+    if method == "reduce" and where is not True:
+        neutral = initial if ufunc.identity is None else ufunc.identity
+        inputs = [apply("where", where, *inputs, neutral)]
+    result = apply(name, *inputs, method=method, **over)
+    if method == "reduce":
+        return result if initial is None else apply(name, result, initial)
+    if where is not True and target is None:
+        raise TypeError(f"np.{name} leaves entries undefined with where= and no out=")
+    return result if where is True else apply("where", where, result, target)
+
+
+def cast(value: Any, kind: Any) -> Any:
+    """What a conversion to a NumPy type does to real numbers. A narrower float rounds, at most."""
+    letter = "O" if kind is None else np.dtype(kind).kind
+    if letter not in "Ofiub":
+        raise TypeError(f"a conversion to {np.dtype(kind)} has no symbolic form")
+    if letter == "b":
+        return apply("not_equal", value, 0)
+    return apply("trunc", value) if letter in "iu" else value
 
 
 class Scalar(_Dispatching, NDArrayOperatorsMixin):
@@ -51,7 +81,24 @@ class Scalar(_Dispatching, NDArrayOperatorsMixin):
         return decide(as_condition(self._expression))
 
     def __float__(self) -> float:
+        if not self._expression.is_number:
+            raise TypeError("a value that depends on the state is needed there as a plain number")
         return float(self._expression)
+
+    def __index__(self) -> int:
+        if not self._expression.is_Integer:
+            raise TypeError(
+                "a value that depends on the state is used as an index or a count; for a table, "
+                "use np.interp or np.where"
+            )
+        return int(self._expression)
+
+    def __round__(self, decimals: int | None = None) -> "Scalar":
+        return _round(self, decimals or 0)
+
+    def astype(self, kind: Any) -> "Scalar":
+        """As for NumPy's scalars."""
+        return cast(self, kind)
 
     def item(self) -> "Scalar":
         """As for NumPy's scalars."""
@@ -69,9 +116,17 @@ class Array(_Dispatching, np.ndarray):
 
     _op_priority = Scalar._op_priority
 
-    def astype(self, *_: Any, **__: Any) -> "Array":
+    def astype(self, dtype: Any, *_: Any, **__: Any) -> "Array":
         """The entries stay symbolic."""
-        return self.copy()
+        return cast(self.copy(), dtype)
+
+    def round(self, decimals: Any = 0, *_: Any, **__: Any) -> Any:
+        """As `np.round`."""
+        return _round(self, decimals)
+
+    def mean(self, *arguments: Any, **options: Any) -> Any:
+        """As `np.mean`."""
+        return _mean(self, *arguments, **options)
 
 
 def _plain(value: Any) -> np.ndarray:
@@ -142,17 +197,32 @@ def _solve(a: Any, b: Any) -> Any:
     return _plain(_matrix(a).LUsolve(_matrix(b))).reshape(np.shape(b))
 
 
-def _interp(x: Any, points: Any, values: Any) -> Any:
+def _round(a: Any, decimals: int = 0) -> Any:
+    return apply("rint", a * 10**decimals) / 10**decimals
+
+
+def _mean(
+    a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False, where: Any = True
+) -> Any:
+    over = {"axis": axis, "keepdims": keepdims, "where": where}
+    return np.sum(lift(a), dtype=dtype, **over) / np.sum(lift(np.ones(np.shape(a), object)), **over)
+
+
+def _interp(x: Any, points: Any, values: Any, left: Any = None, right: Any = None) -> Any:
     slopes, result = np.diff(values) / np.diff(points), values[-1] + 0 * x
     for k in reversed(range(len(slopes))):
         result = apply("where", x < points[k + 1], values[k] + slopes[k] * (x - points[k]), result)
-    return apply("where", x < points[0], values[0], result)
+    result = result if right is None else apply("where", x > points[-1], right, result)
+    return apply("where", x < points[0], values[0] if left is None else left, result)
 
 
 # NumPy's own would ask for the truth or the float of an entry.
 _OWN_VERSIONS: dict[Any, Callable[..., Any]] = {
     np.where: partial(apply, "where"),
     np.interp: _interp,
+    np.round: _round,
+    np.around: _round,
+    np.mean: _mean,
     np.dot: lambda a, b: np.dot(_plain(a), _plain(b)),
     np.linalg.norm: _norm,
     np.linalg.solve: _solve,

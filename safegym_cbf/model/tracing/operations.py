@@ -69,7 +69,7 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
     "heaviside": sympy.Heaviside,
     "ceil": sympy.ceiling,
     "trunc": _trunc,
-    "rint": lambda a: sympy.floor(a + sympy.S.Half),
+    "rint": lambda a: sympy.floor(a + sympy.S.Half),  # a tie goes up, and not to the even number
     "remainder": lambda a, b: sympy.Mod(a, b, evaluate=False),
     "fmod": lambda a, b: a - b * _trunc(a / b),
     "floor_divide": lambda a, b: sympy.floor(a / b),

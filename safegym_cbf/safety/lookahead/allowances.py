@@ -17,7 +17,8 @@ from safegym_cbf.safety.margin.allowances import HEADROOM, combined
 from safegym_cbf.safety.workspace import Workspace
 
 LARGEST_SHARE = 0.2  # of a constraint's room, for a margin and a tube each: the set stays open
-_SMALLEST_SHARE = 1e-5  # of it; the cost counts in margins, and rounding must not matter
+# The least margin, since the cost counts in margins: a share of h within the reach of 2⁵ steps.
+_SMALLEST_SHARE, _NEARBY = 1e-5, 5
 # Of how far h falls along the plan. It covers errors that grow with the manoeuvre and that the
 # inputs' reserve cannot answer, as when another barrier is what limits the braking.
 _TRAVEL_SHARE = 0.07
@@ -124,9 +125,10 @@ def set_allowances(
             slope = sensitivity(barriers, *where, scales.sizes, SLOPE_SHARE) / SLOPE_SHARE
             margin += allowances.jitter[row] * slope
         is_small = margin < LARGEST_SHARE * room
-        plan.margins[row] = (
-            max(margin, _SMALLEST_SHARE * room) if is_small else LARGEST_SHARE * room
-        )
+        if is_small and margin < _SMALLEST_SHARE * room:  # the room may be from far off
+            nearby = abs(plan.h[k, row]) + sensitivity(barriers, *where, scales.reach[_NEARBY], 1.0)
+            margin = max(margin, _SMALLEST_SHARE * (nearby if 0.0 < nearby < room else room))
+        plan.margins[row] = margin if is_small else LARGEST_SHARE * room
         plan.units[row] = max(plan.margins[row], -plan.h[0, row])
         if plan.units[row] > plan.margins[row]:
             urgency = _URGENCY

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safegym_cbf.compiled import packing
+from safegym_cbf.model.barrier_code import ABSENT
 from safegym_cbf.safety.certificate import CERTIFIED, STATUS
 from safegym_cbf.safety.certify_step import BAD_INPUT
 from safegym_cbf.safety.engine import Engine
@@ -14,11 +15,13 @@ from safegym_cbf.safety.lookahead.learn_step import compiled_learn
 from safegym_cbf.safety.lookahead.plan_step import compiled_certify
 from safegym_cbf.safety.lookahead.planner import allocate_experience, allocate_planner
 from safegym_cbf.safety.lookahead.probe import compiled_probe
-from safegym_cbf.safety.lookahead.sampling import Probe, Probed
-from safegym_cbf.safety.lookahead.survey import keep_reserve, survey
+from safegym_cbf.safety.lookahead.sampling import Probe, Probed, look
+from safegym_cbf.safety.lookahead.survey import FAR_OFF, Hints, keep_reserve, least_rooms, survey
 from safegym_cbf.safety.margin.allowances import SUDDEN_SHARE
 from safegym_cbf.safety.margin.settings import Margin
 from safegym_cbf.safety.observe_step import compiled_observe
+
+_LONGEST_CHECK_PAUSE = 64  # steps between looks at whether the survey still holds; at first fewer
 
 
 class Caution(NamedTuple):
@@ -50,6 +53,9 @@ class LookaheadEngine(Engine):
         self._experience = allocate_experience(self._constraints, self._margin.risk, plants)
         self._is_surveyed = self._has_certified = self._has_unmet = False
         self._is_unmet = np.zeros(0, bool)  # for each constraint, whether no survey met its kind
+        self._sampled = np.zeros((0, self._constraints.system.n_states))
+        self._surveyed = np.zeros(0)  # the least room that a survey found for its kind
+        self._steps = self._next_check = 0  # calls since an episode began
         self.memory.start(plants, self._experience.errors.learned())
         self._link()
 
@@ -58,6 +64,7 @@ class LookaheadEngine(Engine):
         super().restart(plants)
         self._experience.restart(plants)
         self._is_surveyed &= self._has_certified
+        self._steps = self._next_check = 0
 
     def _link(self) -> None:
         workspace, settings = self.memory.workspace, self.memory.method.lookahead
@@ -72,32 +79,44 @@ class LookaheadEngine(Engine):
         compiled_observe()
 
     def _survey_if_due(self, x: np.ndarray, plants: np.ndarray, t: np.ndarray) -> None:
-        """Survey at the first state, and again when a kind of barrier first turns up."""
-        k, tracks = 0, self.memory.workspace.tracks
-        if self._is_surveyed:
-            meets = tracks.is_present[plants][:, tracks.owners[self._is_unmet]].any(axis=1)
-            if not meets.any():
-                return
-            k = int(meets.argmax())
-        self._survey(x[k:], int(plants[k]), float(t[min(k, len(t) - 1)]))
-
-    def _survey(self, x: np.ndarray, plant: int, t: float) -> None:
-        system, workspace = self._constraints.system, self.memory.workspace
-        if x.shape[1:] != (system.n_states,) or not len(x) or not np.isfinite(x).all():
+        """Survey at the first state, and when a kind of barrier turns up or comes from afar."""
+        if x.shape[1:] != self._sampled.shape[1:] or not len(x) or not np.isfinite(x).all():
             return  # the compiled step refuses it
+        tracks, is_due = self.memory.workspace.tracks, self._steps >= self._next_check
+        meets = tracks.is_present[plants][:, tracks.owners[self._is_unmet]].any(axis=1)
+        if is_due:
+            self._next_check = self._steps + min(self._steps + 1, _LONGEST_CHECK_PAUSE)
+        for k in range(len(x)) if is_due or not self._is_surveyed else np.flatnonzero(meets):
+            probe = self._probe(int(plants[k]), float(t[min(k, len(t) - 1)]))
+            if (
+                not self._is_surveyed
+                or meets[k]
+                or (FAR_OFF * self._rooms(probe) < self._surveyed).any()
+            ):
+                self._survey(probe, x[k])
+                return
 
+    def _probe(self, plant: int, t: float) -> Probe:
         def probe(states: np.ndarray, actions: np.ndarray, steps: float, parts: int) -> Probed:
             rows = len(states), len(self._constraints.kinds)
             found = Probed(np.array(states, order="C"), np.empty(states.shape), np.empty(rows))
-            held = np.array(actions, order="C"), t, steps * workspace.dt, parts
+            held = np.array(actions, order="C"), t, steps * self.memory.workspace.dt, parts
             compiled_probe()(self._packed, plant, found.states, *held, found.rates, found.h)
             return found
 
-        scales, authority = self._experience.scales, workspace.authority
-        kinds = self._constraints.row_kinds
-        self._find_scales(probe, x[0])
-        is_new = ~np.isin(kinds, self._constraints.kinds)
-        self._is_unmet = is_new & self._is_unmet if self._is_surveyed else is_new
+        return probe
+
+    def _rooms(self, probe: Probe) -> np.ndarray:
+        """Of each constraint's kind, at the states that the last survey sampled."""
+        h = look(probe, self._sampled, self._experience.scales.rest_action).h
+        return least_rooms(h, self._constraints.row_kinds)
+
+    def _survey(self, probe: Probe, x: np.ndarray) -> None:
+        scales, authority = self._experience.scales, self.memory.workspace.authority
+        self._sampled = self._find_scales(probe, x)
+        rooms = self._rooms(probe)
+        self._surveyed = np.minimum(rooms, self._surveyed) if self._is_surveyed else rooms
+        self._is_unmet = self._surveyed == ABSENT
         self._has_unmet = bool(self._is_unmet.any())
         authority.fix_strength((scales.high - scales.low) / 2)
         keep_reserve(scales, self._margin.max_disturbance, self._caution.sudden_share)
@@ -105,14 +124,19 @@ class LookaheadEngine(Engine):
             getattr(scales, name)[0] = getattr(self._caution, name)
         self._is_surveyed = True
 
+    def _can_change(self) -> bool:
+        """Whether a barrier may be another than it was at the survey."""
+        return self.memory.surroundings.is_used or self._constraints.depends_on_time
+
     def _setting(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """The survey's `bounds`, `relevant`, `kinds` and `dt`."""
         constraints, workspace = self._constraints, self.memory.workspace
         bounds = np.array([workspace.authority.low, workspace.authority.high])
         return bounds, constraints.relevant_states(), constraints.row_kinds, workspace.dt
 
-    def _find_scales(self, probe: Probe, x: np.ndarray) -> None:
-        survey(self._experience.scales, probe, x, *self._setting())
+    def _find_scales(self, probe: Probe, x: np.ndarray) -> np.ndarray:
+        hints = Hints(is_implicit=self._constraints.system.is_stiff)
+        return survey(self._experience.scales, probe, x, *self._setting(), hints)
 
     def _plan(
         self,
@@ -124,8 +148,10 @@ class LookaheadEngine(Engine):
         t: np.ndarray,
         out: np.ndarray,
     ) -> int:
-        if len(x) and (not self._is_surveyed or self._has_unmet):
+        is_due = self._steps >= self._next_check and self._can_change()
+        if is_due or self._has_unmet or not self._is_surveyed:
             self._survey_if_due(x, first + stride * np.arange(len(x)), t)
+        self._steps += 1
         worst = compiled_certify()(packed, first, stride, x.copy(), wish.copy(), t, out)
         if not self._has_certified and worst != BAD_INPUT:
             self._has_certified = bool((out[:, STATUS] == CERTIFIED).any())

@@ -62,14 +62,16 @@ def slopes(
     return differences(found.rates), differences(found.h)
 
 
-def paces(by_state: np.ndarray, dt: float) -> tuple[float, float]:
+def paces(by_state: np.ndarray, dt: float, is_implicit: bool = False) -> tuple[float, float]:
     """Of linearised models: a high value of the largest |λ|, and the usual largest Re λ or |Im λ|.
 
     The first is how stiff they are, and the second how fast they fall or swing [1/step].
+    An implicit step need not follow a mode that dies out within one control step.
     """
     poles = np.linalg.eigvals(by_state) * dt
     lively = np.maximum(poles.real, np.abs(poles.imag))
-    found = np.quantile(np.abs(poles).max(axis=1), 0.8), np.median(lively.max(axis=1))
+    sizes = np.where(is_implicit & (poles.real < -1), lively, np.abs(poles))
+    found = np.quantile(sizes.max(axis=1), 0.8), np.median(lively.max(axis=1))
     stiff, growing = np.maximum(finite_or_zero(np.array(found)), 1e-12).tolist()
     return stiff, growing
 

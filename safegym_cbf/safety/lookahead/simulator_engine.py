@@ -1,9 +1,12 @@
 """Looking ahead on a simulator, with fewer states and narrower bounds than the user's."""
 
 import copy
+import warnings
+from collections.abc import Iterator
 
 import numpy as np
 
+from safegym_cbf.errors import SafetyWarning
 from safegym_cbf.model.simulated_constraints import SimulatedConstraints
 from safegym_cbf.safety.certificate import CERTIFIED, FIELDS, INFEASIBLE, INTERVENED, STATUS
 from safegym_cbf.safety.certify_step import BAD_INPUT
@@ -26,6 +29,11 @@ _FULLY_ACTUATED = Caution(
 )
 
 
+def _of(numbers: np.ndarray, rows: slice) -> np.ndarray:
+    """Those of some rows, unless one serves for all."""
+    return numbers if len(numbers) == 1 else numbers[rows]
+
+
 class SimulatorEngine(LookaheadEngine):
     """Takes and returns the user's states and actions. `bounds` are the action space's."""
 
@@ -42,23 +50,78 @@ class SimulatorEngine(LookaheadEngine):
         self._bounds, self._useful = bounds.astype(float), simulation.bounds.astype(float)
         self._is_narrowed = not np.array_equal(self._bounds, self._useful)
         self._caution = _FULLY_ACTUATED if simulation.is_fully_actuated else _UNDERACTUATED
-        self._at_home: Scales | None = None
+        self._at_home: tuple[Scales, np.ndarray] | None = None
+        self._has_reported_error = False
         super().__init__(constraints, memory, True, None)
 
-    def _find_scales(self, probe: Probe, x: np.ndarray) -> None:
+    def show(self, plant: int) -> None:
+        """As in `Engine`."""
+        if plant in self.sceneries and self._constraints.system.show(self.sceneries[plant]):
+            self._at_home = None
+
+    def _batches(self, plants: np.ndarray, x: np.ndarray) -> Iterator[slice]:
+        """Rows whose plants have one scenery, each while that is shown."""
+        own = [self.sceneries.get(plant) for plant in plants.tolist()]
+        moves = any(scenery and scenery.rates for scenery in own)
+        is_common = not moves and len({scenery.key for scenery in own if scenery}) <= 1
+        is_timed = self._planner.barriers.is_timed
+        for k in range(1 if is_common else len(plants)):
+            self.show(next((p for p in plants.tolist()[k:] if p in self.sceneries), -1))
+            if moves:
+                is_timed |= self._constraints.moving_rows(x[k], self.memory.workspace.dt)
+            yield slice(None) if is_common else slice(k, k + 1)
+            is_timed[:] = self._constraints.is_timed
+
+    def _plan(
+        self, packed: np.ndarray, first: int, stride: int, x: np.ndarray, wish: np.ndarray,
+        t: np.ndarray, out: np.ndarray,
+    ) -> int:  # fmt: skip
+        if len(wish) != len(x) or not np.isfinite(wish).all():
+            return BAD_INPUT
+        plants, worst = first + stride * np.arange(len(x)), CERTIFIED
+        for rows in self._batches(plants, x):
+            own = first + stride * (rows.start or 0), stride, x[rows], wish[rows], _of(t, rows)
+            worst = max(worst, super()._plan(packed, *own, out[rows]))
+        if self._constraints.system.error and not self._has_reported_error:
+            self._has_reported_error = True
+            warnings.warn(
+                "The simulator failed in a trial step, so actions that lead there are blocked. "
+                f"It said: {self._constraints.system.error}",
+                SafetyWarning,
+                stacklevel=2,
+            )
+        return worst
+
+    def _learn(
+        self, packed: np.ndarray, plants: np.ndarray, x: np.ndarray, u: np.ndarray,
+        x_next: np.ndarray, dt: np.ndarray,
+    ) -> int:  # fmt: skip
+        if not len(plants) == len(x) == len(u) == len(x_next):
+            return -1
+        believed = []
+        for rows in self._batches(plants, x):
+            own = plants[rows], x[rows], u[rows], x_next[rows]
+            believed.append(super()._learn(packed, *own, _of(dt, rows)))
+        return -1 if min(believed) < 0 else sum(believed)
+
+    def _find_scales(self, probe: Probe, x: np.ndarray) -> np.ndarray:
         """Survey at a home of the robot if one is safe. That serves every seed, so it is kept."""
         scales, simulation = self._experience.scales, self._constraints.system
-        is_fixed = not (self.memory.surroundings.is_used or self._constraints.depends_on_time)
+        is_fixed = not super()._can_change()
         if is_fixed and self._at_home is not None:
-            for array, kept in zip(scales, self._at_home, strict=True):
+            for array, kept in zip(scales, self._at_home[0], strict=True):
                 array[:] = kept
-            return
+            return self._at_home[1]
         h = look(probe, simulation.homes, np.zeros(simulation.n_inputs)).h
         safe = simulation.homes[(h > 0).all(axis=1)]
         hints = Hints(simulation.quaternions, simulation.is_loose, _LEAST_REACH)
-        survey(scales, probe, safe[0] if len(safe) else x, *self._setting(), hints)
+        sampled = survey(scales, probe, safe[0] if len(safe) else x, *self._setting(), hints)
         if is_fixed and len(safe):
-            self._at_home = copy.deepcopy(scales)
+            self._at_home = copy.deepcopy(scales), sampled
+        return sampled
+
+    def _can_change(self) -> bool:
+        return self._at_home is None or super()._can_change()
 
     def _is_usable(self, u: np.ndarray, *states: np.ndarray) -> bool:
         return u.shape[1] == self._bounds.shape[1] and all(

@@ -34,6 +34,7 @@ _KNOT_BEND = 0.25  # of the reach: the most that a response may depart from line
 _LONGEST_KNOT = 512
 # A dome bulges by more than rounding, as a share of its room, over the reach of eight steps.
 _LEAST_BULGE, _BULGE_LEVEL = 1e-10, 3
+FAR_OFF = 20.0  # times the room of another: that barrier is too far to set a scale
 _EMPTY_CROSSING = 16  # steps; with no barrier there, any will do until the next survey
 # With no rest, the horizon is two turns (a knot is about a radian) or several crossings.
 _OPEN_KNOTS, _OPEN_CROSSINGS = 12, 8
@@ -43,11 +44,12 @@ _USUAL_SHARE, _PUSH_HEADROOM, _LEAST_SHARE = 0.7, 1.25, 0.2
 
 
 class Hints(NamedTuple):
-    """What a simulator knows of its states."""
+    """What a model knows of its states."""
 
     quaternions: Sequence[int] = ()  # where each one's four states begin; they share one scale
     is_loose: np.ndarray | bool = False  # whether a state's pace is none of the plan's business
     least_reach: float = 0.0  # of the largest; an input moves a state by less only in name
+    is_implicit: bool = False  # whether its step damps any fast decay
 
 
 _NO_HINTS = Hints()
@@ -63,8 +65,9 @@ def _heed(hints: Hints, scales: Scales, spread: np.ndarray) -> None:
     scales.reach[:, is_feeble] = least
 
 
-def _longest_part(by_state: np.ndarray, dt: float) -> float:
-    return float(np.clip(_STABLE_PART / paces(by_state, dt)[0], 1 / _MOST_PARTS, _LONGEST_KNOT))
+def _longest_part(by_state: np.ndarray, dt: float, hints: Hints) -> float:
+    fastest = paces(by_state, dt, hints.is_implicit)[0]
+    return float(np.clip(_STABLE_PART / fastest, 1 / _MOST_PARTS, _LONGEST_KNOT))
 
 
 def _reach(by_state: np.ndarray, by_input: np.ndarray, dt: float) -> np.ndarray:
@@ -79,10 +82,17 @@ def _reach(by_state: np.ndarray, by_input: np.ndarray, dt: float) -> np.ndarray:
     return np.maximum.accumulate(typical(np.stack(reaches, axis=1)))
 
 
+def least_rooms(h: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """For each constraint, the least among its kind of the largest |h| over some states [h]."""
+    rooms, least = np.abs(finite_or_zero(h)).max(axis=0), np.full(kinds.max() + 1, np.inf)
+    np.minimum.at(least, kinds, np.where(rooms > 0, rooms, np.inf))
+    return least[kinds]
+
+
 def _fill_crossings(scales: Scales, h: np.ndarray, h_slopes: np.ndarray, kinds: np.ndarray) -> None:
-    """A barrier that is absent is taken to be like the present ones of its kind."""
-    is_present = h[0] != ABSENT
+    """A barrier that is absent or far off is taken to be like the near ones of its kind."""
     room = np.abs(finite_or_zero(h)).max(axis=0)
+    is_present = (h[0] != ABSENT) & ~(room > FAR_OFF * least_rooms(h, kinds))
     scales.room[:] = np.where(room > 0, room, 1.0)
     changes = np.linalg.norm(typical(h_slopes) * scales.reach[:, None], axis=2)
     logarithms = np.log(np.nan_to_num(np.c_[typical(h), changes.T]) + 1e-300)
@@ -155,8 +165,8 @@ def survey(
     kinds: np.ndarray,
     dt: float,
     hints: Hints = _NO_HINTS,
-) -> None:
-    """Fill `scales` around the state `x`, but for the reserve.
+) -> np.ndarray:
+    """Fill `scales` around the state `x`, but for the reserve; return the sampled states.
 
     Args:
         bounds: the lowest and the highest action, which may be infinite.
@@ -168,7 +178,7 @@ def survey(
     strength = np.where(is_open, 1.0, (bounds[1] - bounds[0]) / 2)
     counts = ~np.broadcast_to(hints.is_loose, n)
     at_start = slopes(probe, x[None], middle, np.ones(n + len(middle)))[0][..., :n]
-    part = _longest_part(at_start * counts, dt)
+    part = _longest_part(at_start * counts, dt, hints)
     for j in np.flatnonzero(is_open).tolist():
         strength[j] = strength_to_cross(probe, x, middle, j, part)
     scales.low[:], scales.high[:] = np.clip([middle - strength, middle + strength], *bounds)
@@ -178,7 +188,7 @@ def survey(
     sizes = np.r_[spread, strength]
     rate_slopes, h_slopes = slopes(probe, states, middle, np.where(sizes > 0, sizes, 1.0))
     by_state, by_input = rate_slopes[..., :n] * counts, rate_slopes[..., n:] * strength
-    scales.longest_part[0], growing = _longest_part(by_state, dt), paces(by_state, dt)[1]
+    scales.longest_part[0], growing = _longest_part(by_state, dt, hints), paces(by_state, dt)[1]
     scales.is_driven[:], scales.reach[:] = by_input.any(axis=(0, 2)), _reach(by_state, by_input, dt)
     _heed(hints, scales, spread)
     sampled = look(probe, np.vstack([x, states]), middle)
@@ -206,6 +216,7 @@ def survey(
     is_open_ended = rest is None or sampled.rates[:, relevant & ~is_steered].any()
     longest = min(_OPEN_KNOTS * scales.longest_knot[0], _OPEN_CROSSINGS * scales.slowest_steps[0])
     scales.open_steps[0] = longest if is_open_ended else 0
+    return np.vstack([x, states])
 
 
 def keep_reserve(scales: Scales, max_disturbance: float | None, share: float) -> None:

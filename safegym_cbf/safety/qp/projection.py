@@ -21,12 +21,14 @@ SOLVED, RELAXED, UNSOLVED = 0, 1, 2
 TOLERANCE = 1e-10  # relative to the size of a constraint's terms
 _ALL_MET, _DEGENERATE = -1, -2
 _DEPENDENT = 1e-9  # a unit normal with less than this that is new adds no direction
+_SMALL = 1e-3  # of half the range; wider bounds may be placeholders, so they count as ±1
 _HUGE_WISH = 1e13  # beyond it, the bounds would be lost in the rounding of the wish
 
 
 class ProjectionState(NamedTuple):
     """The problem, its answer, and room to work. A slot holds one active constraint."""
 
+    small: float  # an action of this size or less has the same tolerance [u]
     low: Vector  # (input) [u]
     high: Vector  # (input) [u]
     normals: Matrix  # A (row, input)
@@ -48,7 +50,9 @@ class ProjectionState(NamedTuple):
 def allocate_projection(low: np.ndarray, high: np.ndarray, rows: int) -> ProjectionState:
     """Room for a problem with `rows` constraints besides the bounds."""
     m = len(low)
+    half_range = (high / 2 - low / 2).max()
     return ProjectionState(
+        small=_SMALL * (half_range if 0 < half_range < 1 else 1.0),
         low=low,
         high=high,
         normals=np.zeros((rows, m)),
@@ -142,7 +146,7 @@ def _worst_violation(qp: ProjectionState, size: int, give: float) -> int:
             square, terms = 0.0, abs(qp.offsets[row])
             for j in range(m):
                 square += qp.normals[row, j] ** 2
-                terms += abs(qp.normals[row, j]) * (abs(qp.action[j]) + give + 1e-3)
+                terms += abs(qp.normals[row, j]) * (abs(qp.action[j]) + give + qp.small)
             if not (0.0 < square < 1e300 and abs(slack) < 1e200):
                 return _DEGENERATE
             norm = math.sqrt(square)
@@ -151,7 +155,7 @@ def _worst_violation(qp: ProjectionState, size: int, give: float) -> int:
                 worst, found, length = distance, row, norm
     for j in range(m):
         distance = max(qp.low[j] - qp.action[j], qp.action[j] - qp.high[j])
-        if distance > max(worst, 0.1 * TOLERANCE * (abs(qp.action[j]) + 1e-3)):
+        if distance > max(worst, 0.1 * TOLERANCE * (abs(qp.action[j]) + qp.small)):
             worst, found = distance, rows + j
     if found >= rows:
         axis = found - rows
@@ -255,7 +259,7 @@ def _admit(qp: ProjectionState, size: int) -> tuple[int, float]:
 @kernel
 def _is_optimal(qp: ProjectionState, size: int) -> bool:
     """Stationarity and complementarity; the search for a violation has checked feasibility."""
-    scale, error = 1e-3, 0.0
+    scale, error = qp.small, 0.0
     for j in range(qp.low.size):
         gradient = qp.action[j] - qp.wish[j]
         scale += abs(qp.action[j]) + abs(qp.wish[j])
