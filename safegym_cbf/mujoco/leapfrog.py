@@ -55,12 +55,18 @@ def _move(layout: Layout, x: Vector, span: float) -> None:
             x[first + i] = math.cos(half) * x[first + i] + reach * rate[i]
 
 
+@kernel
+def _lead(ph: Physics, span: float) -> float:
+    """A step that is shorter than MuJoCo's own, for a stiff model, is a plain Euler step."""
+    return min(ph.lead, 0.5 * span)
+
+
 @routine
 def drift(ph: Physics, x: Vector, span: float, middle: Vector) -> None:
     """Fill `middle` with q½ and the speeds of `x`."""
     ranges = ph.stops.ranges
     copy_vector(x, middle)
-    _move(ph.layout, middle, 0.5 * span - ph.lead)
+    _move(ph.layout, middle, 0.5 * span - _lead(ph, span))
     for i in ph.stops.limited:
         middle[i] = min(max(middle[i], min(ranges[0, i], x[i])), max(ranges[1, i], x[i]))
 
@@ -161,16 +167,16 @@ def kick(
     if ph.coarse.act.size:
         write_speeds(ph.coarse, ph.layout, middle)
     aim_servos(ph.limited_servos, middle, u)
-    accelerate(ph, u, push, 0.5 * span - ph.lead, with_contacts, end)
+    accelerate(ph, u, push, 0.5 * span - _lead(ph, span), with_contacts, end)
     if ph.is_careful:
         _take_middle_speeds(ph, middle, span, end)
-        accelerate(ph, u, push, 0.5 * span - ph.lead, with_contacts, end)
+        accelerate(ph, u, push, 0.5 * span - _lead(ph, span), with_contacts, end)
         for dof in ph.layout.dofs:
             ph.coarse.qfrc_applied[dof] = 0.0
     for i in range(end.size):
         end[i] = middle[i] + (span * end[i] if i >= first else 0.0)
-    _hit_stops(ph, end, 0.5 * span + ph.lead)
-    _move(ph.layout, end, 0.5 * span + ph.lead)
+    _hit_stops(ph, end, 0.5 * span + _lead(ph, span))
+    _move(ph.layout, end, 0.5 * span + _lead(ph, span))
 
 
 @routine

@@ -91,7 +91,7 @@ WRITTEN = {
     "where": lambda x: np.sum(x**2, where=[True, False, True, False]) + x.prod(where=x > 0),
     "both": lambda x: np.max(x, where=x < 1, initial=-9) + np.mean(x, where=[1 > 0, 0 > 1] * 2),
     "out": lambda x: np.divide(x[:2], 4, out=np.ones(2), where=x[2:] > 0),
-    "casts": lambda x: x.astype(int) + np.array(x, dtype=int) + int(x[0]) + x[1].astype(int),
+    "casts": lambda x: x.astype(int) + np.array(x, dtype=int) + x[1].astype(int),
     "truth": lambda x: (x > 0).astype(float) + np.sum(x, dtype=int) + np.trunc(x).astype(bool),
     "rounding": lambda x: np.round(x, 1) + x.round() + round(x[0]),
     "ends": lambda x: np.interp(x[0], [-1, 1], [0, 2], left=5, right=-5),

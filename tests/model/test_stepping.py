@@ -84,6 +84,7 @@ class Decay:
     """A simulator of ẋ = k (u − x) + push, which reads k through its context."""
 
     n_states = n_inputs = 1
+    is_stiff = False
 
     def __init__(self, speed):
         self.speed = np.array([speed])

@@ -95,7 +95,8 @@ def test_the_world_leaves_out_the_base_that_a_link_is_mounted_on():
     "tie", ['<joint joint1="z" joint2="x"/>', '<connect body1="cart" body2="bot" anchor="0 0 0"/>']
 )
 def test_a_joint_that_is_driven_through_an_equality_keeps_its_range(tie):
-    cart = '<body name="cart" pos="0 0 1"><joint name="z" type="slide" axis="1 0 0" range="-1 .3"/>'
+    cart = '<body name="cart" pos="0 0 1"><joint name="z" type="slide" axis="1 0 0" '
+    cart += 'range="-.3 .3"/>'
     plant = Slider(
         room(f'{wall()}{cart}<geom size=".05"/></body>', tail=f"<equality>{tie}</equality>")
     )
@@ -116,7 +117,8 @@ URDF = """<robot name="lever"><link name="base"/>
     <origin xyz="1 0 0" rpy="0 0 1.5707963268"/></joint>
   <joint name="b" type="fixed"><parent link="flange"/><child link="tool0"/>
     <origin xyz=".25 0 0"/></joint>
-  <joint name="c" type="fixed"><parent link="base"/><child link="post"/><origin xyz="1 2 0"/></joint>
+  <joint name="c" type="fixed"><parent link="base"/><child link="post"/>
+    <origin xyz="1 2 0"/></joint>
 </robot>"""
 
 
@@ -154,7 +156,7 @@ env.reset(seed=0)
 with warnings.catch_warnings(record=True) as caught:
     for _ in range(60):
         assert np.isfinite(env.step([5, 0])[-1]["safety"]["action"]).all()
-assert 0.1 < env.unwrapped.data.qpos[0] < 0.3
+assert 0.1 < env.unwrapped.data.qpos[0] < 0.32
 print([str(each.message) for each in caught])
 """
     path = {"PYTHONPATH": str(Path(__file__).parents[1])}

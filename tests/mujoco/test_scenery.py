@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import warnings
 from functools import partial
 
 import gymnasium as gym
@@ -70,6 +71,7 @@ def test_a_wall_that_reset_changes_is_followed(name):
 def test_a_floor_that_tilts_is_no_longer_left_out():
     def tilt(env):
         if env.episodes:
+            env.model.geom_sameframe[:] = 0
             mujoco.mju_euler2Quat(env.model.geom("wall floor").quat, [0, -0.2, 0], "xyz")
 
     level = f'<geom name="wall floor" type="plane" size="9 9 1" pos="0 0 -.2" {GHOST}/>'
@@ -134,7 +136,10 @@ def test_a_mocap_wall_that_closes_in_is_anticipated():
     def approach(env):
         env.data.mocap_pos[0, 0] -= 0.8 * env.dt
 
-    assert_stops_short(guarded(Slider(room(ON_MOCAP), on_step=approach)), 0.2, steps=150)
+    env = guarded(Slider(room(ON_MOCAP), on_step=approach))
+    with warnings.catch_warnings(action="ignore"):  # no plan yet, when the motion is first seen
+        assert 0 < ram(env, 150)[0] < 0.1
+    assert env.unwrapped.data.qpos[0] < -1.5
 
 
 def place_wall(x, env):

@@ -88,8 +88,8 @@ class Scalar(_Dispatching, NDArrayOperatorsMixin):
     def __index__(self) -> int:
         if not self._expression.is_Integer:
             raise TypeError(
-                "a value that depends on the state is used as an index or a count; for a table, "
-                "use np.interp or np.where"
+                "a value that depends on the state is used as an index or a plain int; use "
+                "np.trunc to round it, or np.interp or np.where for a table"
             )
         return int(self._expression)
 

@@ -195,8 +195,8 @@ def _refusal(label: str, error: Exception, samples: Samples) -> InvalidInputErro
     if samples.error:
         return InvalidInputError(f"{label} fails{line}: {type(cause).__name__}: {cause}")
     return InvalidInputError(
-        f"{label} cannot be evaluated on symbols{line}: {cause}. Only arithmetic and the functions "
-        "of NumPy, math and SymPy can be compiled."
+        f"{label} cannot be evaluated on symbols{line}: {cause}. Only arithmetic, and math's, "
+        "NumPy's and SymPy's functions, can be compiled."
     )
 
 

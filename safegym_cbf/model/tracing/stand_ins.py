@@ -1,4 +1,4 @@
-"""What a user's function sees in place of `numpy`, `math`, `min`, `max`, `float` and `int`.
+"""What a user's function sees in place of `numpy`, `math`, `min`, `max` and `float`.
 
 NumPy's protocols miss a list of symbols, as in np.min([a, b]), and np.zeros, which has no symbolic
 argument at all. The others know nothing of symbols.
@@ -40,7 +40,7 @@ def library_of(value: Any) -> str:
 
 
 class _Conversion(type):
-    """Of a class that stands for `float` or `int`, also as a dtype and in `isinstance`."""
+    """Of a class that stands for a type of number, also as a dtype and in `isinstance`."""
 
     real: type
 
@@ -53,7 +53,7 @@ class _Conversion(type):
 
 _CONVERSIONS = {
     id(kind): _Conversion(kind.__name__, (), {"real": kind, "dtype": np.dtype(kind)})
-    for kind in (float, int, np.float32, np.float64, np.int32, np.int64)
+    for kind in (float, np.float32, np.float64, np.int32, np.int64)
 }
 
 

@@ -16,7 +16,8 @@ from safegym_cbf.safety.lookahead.plan_step import compiled_certify
 from safegym_cbf.safety.lookahead.planner import allocate_experience, allocate_planner
 from safegym_cbf.safety.lookahead.probe import compiled_probe
 from safegym_cbf.safety.lookahead.sampling import Probe, Probed, look
-from safegym_cbf.safety.lookahead.survey import FAR_OFF, Hints, keep_reserve, least_rooms, survey
+from safegym_cbf.safety.lookahead.scales import FAR_OFF
+from safegym_cbf.safety.lookahead.survey import Hints, keep_reserve, least_rooms, survey
 from safegym_cbf.safety.margin.allowances import SUDDEN_SHARE
 from safegym_cbf.safety.margin.settings import Margin
 from safegym_cbf.safety.observe_step import compiled_observe

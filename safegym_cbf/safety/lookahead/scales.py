@@ -9,6 +9,7 @@ from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 
 LEVELS = 13  # spans of 1, 2, 4, … 4,096 steps
+FAR_OFF = 20.0  # times a known room: that barrier is too far to set a scale
 _LEAST_EXTENT = 0.1  # of the range: with less on one side of rest, no reserve is kept there
 
 
@@ -99,5 +100,5 @@ def parts_of(scales: Scales, steps: int) -> int:
 def widen_room(scales: Scales, h: Vector) -> None:
     """Take in the barriers' values at a state that the plant has reached."""
     for row in range(h.size):
-        if scales.room[row] < h[row] < 1e100:
+        if scales.room[row] < h[row] < FAR_OFF * scales.room[row]:
             scales.room[row] = h[row]

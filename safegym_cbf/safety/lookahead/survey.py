@@ -24,7 +24,7 @@ from safegym_cbf.safety.lookahead.sampling import (
     strength_to_cross,
     typical,
 )
-from safegym_cbf.safety.lookahead.scales import LEVELS, Scales
+from safegym_cbf.safety.lookahead.scales import FAR_OFF, LEVELS, Scales
 from safegym_cbf.safety.lookahead.steering import find_steering
 
 _STABLE_PART = 1.0  # |λ| times a Runge-Kutta step: well inside its stable region, which ends at 2.8
@@ -34,7 +34,6 @@ _KNOT_BEND = 0.25  # of the reach: the most that a response may depart from line
 _LONGEST_KNOT = 512
 # A dome bulges by more than rounding, as a share of its room, over the reach of eight steps.
 _LEAST_BULGE, _BULGE_LEVEL = 1e-10, 3
-FAR_OFF = 20.0  # times the room of another: that barrier is too far to set a scale
 _EMPTY_CROSSING = 16  # steps; with no barrier there, any will do until the next survey
 # With no rest, the horizon is two turns (a knot is about a radian) or several crossings.
 _OPEN_KNOTS, _OPEN_CROSSINGS = 12, 8
