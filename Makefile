@@ -6,17 +6,6 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 # For its example. Its own pins would replace Gymnasium and MuJoCo.
 SAFETY_GYMNASIUM := safety-gymnasium==1.0.0
 
-# The first filter that is built compiles its kernels; doing that here keeps it out of the runs.
-COMPILE = $(BIN)/python -c "import gymnasium, safegym_cbf; \
-	safegym_cbf.SafetyFilter(gymnasium.make('CircleObstacle-Nominal-v0'))"
-
-# The look-ahead has kernels of its own, so the other core compiles those meanwhile.
-COMPILE_LOOKAHEAD = $(BIN)/python -c "from safegym_cbf.safety.lookahead import engine; \
-	engine.compile_planner()"
-
-COMPILE_MUJOCO = $(BIN)/python -c "from safegym_cbf.mujoco import entry_points; \
-	entry_points.addresses()"
-
 .PHONY: demo test test-oldest test-newest test-slow lint constraints
 
 demo: $(VENV)/.core
@@ -24,7 +13,7 @@ demo: $(VENV)/.core
 
 # A third process, since the flights in real time mostly wait.
 define SUITE
-$(COMPILE_LOOKAHEAD) & $(COMPILE) && $(COMPILE_MUJOCO) && wait $$!
+$(BIN)/safegym-cbf compile
 $(BIN)/python -m pytest --numprocesses 3 --dist worksteal
 endef
 
@@ -57,7 +46,7 @@ $(BIN)/python:
 $(VENV)/.core: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into $(VENV), and compiling. This takes a minute or two, once."
 	$(INSTALL) --editable .
-	$(COMPILE)
+	$(BIN)/safegym-cbf compile
 	touch $@
 
 $(VENV)/.test: $(VENV)/.core

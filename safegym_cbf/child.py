@@ -12,24 +12,28 @@ import sys
 import threading
 import time
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
+def start_script(module: str, arguments: Sequence[str], **streams: Any) -> Any:
+    """A process that runs `module` on one thread, and imports what this one would."""
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", module, *arguments],
+        env=os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+        start_new_session=True,  # Ctrl-C is for the parent to handle
+        **streams,
+    )
+
+
 class Child:
     """Runs `module` as a script, which must call `serve`."""
 
     def __init__(self, module: str) -> None:
-        self.process: Any = subprocess.Popen(
-            [sys.executable, "-P", "-m", module],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
-            start_new_session=True,  # Ctrl-C is for the parent to handle
-        )
+        self.process = start_script(module, [], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         self._lock = threading.Lock()
         self.close = weakref.finalize(self, _stop, self.process)
         # At exit the child must outlive other handlers, which may be landing a drone on it.

@@ -4,7 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from safegym_cbf.stored import ANY, COUNT, NOT_NEGATIVE, POSITIVE, Span, find_fault
+from safegym_cbf.safety.model_files.arrays import (
+    ANY,
+    COUNT,
+    NOT_NEGATIVE,
+    POSITIVE,
+    Span,
+    find_fault,
+)
 
 LONGEST_HOLD = 1_000_000  # steps: nearly three hours on one action
 # Adam moves a weight by about 1e-3 at a time, so no run gets this far.

@@ -8,7 +8,14 @@ import numpy as np
 import torch
 
 from safegym_cbf.agents.checkpoint_limits import WEIGHT, without_overflow
-from safegym_cbf.stored import ANY, COUNT, NOT_NEGATIVE, POSITIVE, Span, find_fault
+from safegym_cbf.safety.model_files.arrays import (
+    ANY,
+    COUNT,
+    NOT_NEGATIVE,
+    POSITIVE,
+    Span,
+    find_fault,
+)
 
 _EXPONENT = 88.0  # the largest whose power of e is a float32
 _FLAG = Span(0, 1, is_whole=True)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import tyro
 
-from safegym_cbf.cli import data, flight, simulate
+from safegym_cbf.cli import compiling, data, flight, simulate
 from safegym_cbf.cli.console import tolerant_streams
 from safegym_cbf.errors import SafeGymError
 
@@ -17,6 +17,7 @@ _COMMANDS = {
     "train": simulate.train,
     "fly": flight.fly,
     "emulate": flight.emulate,
+    "compile": compiling.compile_all,
 }
 
 

@@ -88,7 +88,7 @@ def run(
             else:
                 trained.warn_of_unused_filter(f"{env} with {method}")
         for name in dict.fromkeys([beside, method] if beside else [method]):
-            task = progress.add_task(f"{name}: compiling, once", total=None)
+            task = progress.add_task(name, total=None)
             plant = gym.make(env, max_episode_steps=steps)
             agent = make_agent(plant, policy)
             own: dict[str, Any] = {"model": model, "frozen": frozen or None, "gains": gains}

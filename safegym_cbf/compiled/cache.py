@@ -11,7 +11,8 @@ from numba import types
 from numba.core.ccallback import CFunc
 
 from safegym_cbf.compiled import store
-from safegym_cbf.compiled.machine_code import cache_for_generated, require_compiler, source_digest
+from safegym_cbf.compiled.dependencies import module_digest
+from safegym_cbf.compiled.machine_code import cache_for_generated, require_compiler
 
 _C_TYPES = {
     "int": types.int64,
@@ -23,7 +24,7 @@ _C_TYPES = {
 
 def remembered(problem: str, derive: Callable[[], Any]) -> Any:
     """What `derive` returns, as JSON data, kept under `problem`. SymPy can take many seconds."""
-    key = problem + source_digest()
+    key = problem + module_digest(derive.__module__)
     paths = [folder / f"program_{store.digest(key)}.json" for folder in store.user_folders()]
     content = store.load_any(paths, key)
     if content is None:

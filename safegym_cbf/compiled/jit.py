@@ -1,6 +1,8 @@
 """The ground rules for compiled code: kernels allocate nothing, and Python owns their state."""
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -118,12 +120,25 @@ def wide_routine(function: Function) -> Function:
     return _internal(function, forceinline=False)
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """The compiler makes millions of objects that live on, and each collection would walk them."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def entry_point(function: Callable[..., Any], *argument_types: Any) -> Callable[..., Any]:
     """Compile, or load from the disk cache, a function that Python calls."""
     require_compiler()
     dispatcher = numba.njit(pipeline_class=_CompactPipeline, **_OPTIONS)(function)
     dispatcher._cache = cache_for_kernel(function)
-    dispatcher.compile(argument_types)
+    with _without_collection():
+        dispatcher.compile(argument_types)
     dispatcher.disable_compile()
     return dispatcher
 
@@ -141,7 +156,8 @@ def c_entry_point(function: Callable[..., None]) -> int:
     signature = (types.CPointer(types.int64), *arguments), types.void
     compiled: Any = CFunc(function, signature, {}, dict(_OPTIONS), _CompactPipeline)
     compiled._cache = cache_for_kernel(function)
-    compiled.compile()
+    with _without_collection():
+        compiled.compile()
     _C_FUNCTIONS.append(compiled)
     return int(compiled.address)
 

@@ -8,7 +8,7 @@ import pickle
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cache
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -18,17 +18,26 @@ import numpy as np
 from numba.core import caching, compiler, serialize
 
 from safegym_cbf.compiled import store
+from safegym_cbf.compiled.dependencies import kernel_digest
 from safegym_cbf.errors import SafeGymError
 
-_COMPILED_FOLDERS = ("compiled", "model", "learning", "estimation", "safety")
+_may_compile = ContextVar("may_compile", default=True)
 
 
-@cache
-def source_digest() -> str:
-    """A hash of every file that compiled code is made from."""
-    root = Path(__file__).parents[1]
-    paths = (path for name in _COMPILED_FOLDERS for path in sorted((root / name).rglob("*.py")))
-    return store.digest("".join(path.read_text(encoding="utf-8") for path in paths))
+class _NotCachedError(Exception):
+    pass
+
+
+def is_cached(load: Callable[[], Any]) -> bool:
+    """Call a function that makes entry points, unless it would have to compile one."""
+    token = _may_compile.set(False)
+    try:
+        load()
+    except _NotCachedError:
+        return False
+    finally:
+        _may_compile.reset(token)
+    return True
 
 
 def require_compiler() -> None:
@@ -62,6 +71,8 @@ class DiskCache(caching.NullCache):
         if content is not None:
             with suppress(Exception):  # compiling is the mend, whatever the cause
                 return compiler.CompileResult._rebuild(context, *pickle.loads(content))
+        if not _may_compile.get():
+            raise _NotCachedError
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
@@ -81,20 +92,19 @@ def cache_for_generated(name: str, source: str) -> DiskCache:
     return DiskCache(name, version, _numba_folders() + store.user_folders())
 
 
-def cache_for_kernel(function: Callable[..., Any]) -> caching.NullCache:
-    """The cache of a function in a file: beside that file, or else in the user's folder."""
-    file = Path(function.__code__.co_filename)
-    try:
-        source = file.read_bytes()
-        if file.parent.name == "mujoco":  # its kernels are outside the digest, like its extra
-            source += b"".join(path.read_bytes() for path in sorted(file.parent.glob("*.py")))
-    except OSError:  # nothing would show that it was edited
-        return caching.NullCache()
-    closure = serialize.dumps([cell.cell_contents for cell in function.__closure__ or ()])
-    version = repr((source, function.__code__.co_firstlineno, closure, source_digest()))
+def kernel_folders(home: Path = Path(__file__).parents[1]) -> list[Path]:
+    """Where the kernels of the package or file in `home` are kept: there, or else by the user."""
     # Installations that share a folder must not keep replacing each other's files.
-    own = f"kernels_{store.digest(str(file.parent))}"
-    folders = [folder / own for folder in _numba_folders()] or [file.parent / "__pycache__"]
-    folders += [folder / own for folder in store.user_folders()]
-    name = f"{file.stem}.{function.__qualname__}".replace("<", "").replace(">", "")
-    return DiskCache(name, version, folders)
+    own = f"kernels_{store.digest(str(home))}"
+    folders = [folder / own for folder in _numba_folders()] or [home / "__pycache__"]
+    return folders + [folder / own for folder in store.user_folders()]
+
+
+def cache_for_kernel(function: Callable[..., Any]) -> DiskCache:
+    """The cache of an entry point."""
+    is_ours = function.__module__.partition(".")[0] == __name__.partition(".")[0]
+    folders = (
+        kernel_folders() if is_ours else kernel_folders(Path(function.__code__.co_filename).parent)
+    )
+    name = f"{function.__module__.partition('.')[2]}.{function.__name__}".lstrip(".")
+    return DiskCache(name, kernel_digest(function), folders)

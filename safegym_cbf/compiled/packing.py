@@ -132,7 +132,7 @@ def unpacker(state_class: type) -> Any:
     def unpack(context: Any, words: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             if isinstance(words, types.CPointer):
-                return arguments[0]
+                return builder.bitcast(arguments[0], _WORD.as_pointer())
             return context.make_array(words)(context, builder, arguments[0]).data
 
         return _reference(state_class)(words), generate

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import sympy
 
+from safegym_cbf.barriers.barrier import Barrier
+from safegym_cbf.barriers.shapes import Fence, Sphere
 from safegym_cbf.errors import InvalidInputError
-from safegym_cbf.model.barriers import Barrier
-from safegym_cbf.model.calculus import real_form, slope
-from safegym_cbf.model.numeric import array_function
-from safegym_cbf.model.shapes import Fence, Sphere
-from safegym_cbf.model.symbolic import TIME, parameter_symbol, state_symbols
 from safegym_cbf.model.systems import DoubleIntegrator
+from safegym_cbf.symbolic.calculus import real_form, slope
+from safegym_cbf.symbolic.numeric import array_function
+from safegym_cbf.symbolic.symbols import TIME, parameter_symbol, state_symbols
 
 SYSTEM = DoubleIntegrator(3)
 _STATE = state_symbols(SYSTEM.n_states)

@@ -9,6 +9,8 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from safegym_cbf import checks
+from safegym_cbf.barriers.barrier import Barrier
+from safegym_cbf.barriers.shapes import Fence
 from safegym_cbf.crazyflie import preflight
 from safegym_cbf.crazyflie.feed import MocapFeed
 from safegym_cbf.crazyflie.guards import Alarm, Guards, Response
@@ -22,8 +24,6 @@ from safegym_cbf.envs.drone_task import CENTER, ON_AN_ESTIMATE, DroneEnv
 from safegym_cbf.envs.interface import DT
 from safegym_cbf.envs.refuges import Refuges
 from safegym_cbf.errors import FlightError, InvalidInputError, import_extra
-from safegym_cbf.model.barriers import Barrier
-from safegym_cbf.model.shapes import Fence
 
 _SETTLING_TIME = 10.0
 

@@ -6,6 +6,8 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from safegym_cbf import checks
+from safegym_cbf.barriers.barrier import Barrier
+from safegym_cbf.barriers.shapes import Fence
 from safegym_cbf.crazyflie.platform import GRAVITY, MASS, Accelerator, Setpoint
 from safegym_cbf.crazyflie.refinement import Refinement
 from safegym_cbf.crazyflie.virtual.airframe import Airframe
@@ -19,8 +21,6 @@ from safegym_cbf.crazyflie.virtual.quadrotor import (
 from safegym_cbf.envs.drone_task import ON_AN_ESTIMATE, DroneEnv
 from safegym_cbf.envs.interface import DT
 from safegym_cbf.errors import InvalidInputError, import_extra
-from safegym_cbf.model.barriers import Barrier
-from safegym_cbf.model.shapes import Fence
 
 Positioning = Literal["ideal", "onboard", "mocap", "mocap-poses"]
 _SETTLING_STEPS = 100  # of the estimator, before an episode

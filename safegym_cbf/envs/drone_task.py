@@ -6,13 +6,13 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from safegym_cbf.barriers.barrier import Barrier
+from safegym_cbf.barriers.shapes import Fence, Sphere
 from safegym_cbf.crazyflie.platform import ATTITUDE_LAG, START, acceleration_limits
 from safegym_cbf.envs import interface
 from safegym_cbf.envs.arena import Arena
 from safegym_cbf.envs.rendering import TopView
 from safegym_cbf.envs.tracking import Tracking
-from safegym_cbf.model.barriers import Barrier
-from safegym_cbf.model.shapes import Fence, Sphere
 
 CENTER = np.array([0.0, 0.0, 0.7])
 # For a filter that sees the onboard estimate. A push shows in that 0.1 s later than in the truth,

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import sympy
 
-from safegym_cbf.model.barriers import Barrier
-from safegym_cbf.model.shapes import Cylinder, Sphere
+from safegym_cbf.barriers.barrier import Barrier
+from safegym_cbf.barriers.shapes import Cylinder, Sphere
 
 _GOAL_RADIUS = 0.5
 _WALL_ENDS = np.array([[0.0, -2.5], [0.0, 2.5]])

@@ -7,14 +7,14 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from safegym_cbf import checks
+from safegym_cbf.barriers.barrier import Barrier
+from safegym_cbf.barriers.shapes import Fence, Sphere
 from safegym_cbf.envs.arena import Arena
 from safegym_cbf.envs.fields import CENTER, PHASES, make_field
 from safegym_cbf.envs.interface import DT, describe
 from safegym_cbf.envs.reaching import Reaching, reaching_obstacles
 from safegym_cbf.envs.tracking import Tracking
 from safegym_cbf.errors import InvalidInputError
-from safegym_cbf.model.barriers import Barrier
-from safegym_cbf.model.shapes import Fence, Sphere
 
 _MAX_ACCELERATION = 15.0
 

@@ -1,1 +1,1 @@
-"""What is estimated at every step: noise, disturbance and the actuator."""
+"""What is estimated at every step: noise, disturbance, the actuator and obstacles' motion."""

@@ -18,7 +18,7 @@ from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import Cube, Indices, Matrix, Vector
 from safegym_cbf.compiled.vectors import copy_vector
 from safegym_cbf.model.dynamics import Dynamics, evaluate_dynamics, input_effect
-from safegym_cbf.stored import ROUNDING
+from safegym_cbf.rounding import ROUNDING
 
 GAIN_RANGE = (0.25, 4.0)  # beyond it the model is wrong, not the actuator
 

@@ -10,11 +10,11 @@ import numpy as np
 from safegym_cbf import checks
 from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.files import PathLike
-from safegym_cbf.learning.model_file import SavedModel, save_model
 from safegym_cbf.learning.offline import fit_offline, join, summarise
 from safegym_cbf.logs.header import Columns
 from safegym_cbf.logs.reader import read_log
 from safegym_cbf.model.systems import ControlAffine, DoubleIntegrator
+from safegym_cbf.safety.model_files.format import SavedModel, save_model
 
 _HELD_OUT = 0.2
 _FEWEST_STEPS = 50

@@ -8,12 +8,12 @@ import numpy as np
 
 from safegym_cbf import checks
 from safegym_cbf.errors import InvalidInputError
-from safegym_cbf.model.calculus import without_poles
-from safegym_cbf.model.numeric import array_function
-from safegym_cbf.model.symbolic import state_symbols
 from safegym_cbf.model.systems import ControlAffine
-from safegym_cbf.model.tracing.captured import Captured
 from safegym_cbf.portable import Portable
+from safegym_cbf.symbolic.calculus import without_poles
+from safegym_cbf.symbolic.numeric import array_function
+from safegym_cbf.symbolic.symbols import state_symbols
+from safegym_cbf.symbolic.tracing.captured import Captured
 
 
 class ConcurrentLearning:

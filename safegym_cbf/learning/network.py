@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Polynomial
 
+from safegym_cbf.barriers.chain import JetEntry
 from safegym_cbf.compiled.jit import kernel, wide_kernel
 from safegym_cbf.compiled.packing import Indices, Matrix, Vector
-from safegym_cbf.model.chain import JetEntry
 
 # The paper's weights for its three networks, oldest first. They are not normalised.
 FORGETTING = (math.exp(-2), math.exp(-1), 1.0)

@@ -1,1 +1,1 @@
-"""Systems, barriers and the chain of Lie derivatives."""
+"""Nominal models, by equations or by a simulator: f, g, and a step of them."""

@@ -7,10 +7,10 @@ import numpy as np
 import sympy
 from sympy.functions.elementary.trigonometric import TrigonometricFunction
 
-from safegym_cbf.model.calculus import real_form, slope
-from safegym_cbf.model.numeric import agree
 from safegym_cbf.model.simulator import Simulator, System
-from safegym_cbf.model.symbolic import Floor, state_symbols
+from safegym_cbf.symbolic.calculus import real_form, slope
+from safegym_cbf.symbolic.numeric import agree
+from safegym_cbf.symbolic.symbols import Floor, state_symbols
 
 _TURN = 2 * np.pi
 

@@ -1,7 +1,7 @@
 """A nominal model that is a program, and has no equations."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,7 @@ class Simulation(ABC):
         homes: typical states, the best first (home, state) [x].
         delay: until a command starts to act [s].
         error: what the simulator said when a step last failed outright; empty if none has.
+        entry_points: the functions that compile or load its C functions.
     """
 
     n_states: int
@@ -51,6 +52,7 @@ class Simulation(ABC):
     is_stiff = False
     delay: float
     error: str
+    entry_points: Sequence[Callable[[], Any]]
 
     @abstractmethod
     def has_equations(self, stored: str) -> bool:

@@ -5,9 +5,9 @@ from functools import cache
 import numpy as np
 import sympy
 
-from safegym_cbf.model.calculus import real_form, slope
-from safegym_cbf.model.numeric import evaluate, sample_points
-from safegym_cbf.model.symbolic import state_symbols
+from safegym_cbf.symbolic.calculus import real_form, slope
+from safegym_cbf.symbolic.numeric import evaluate, sample_points
+from safegym_cbf.symbolic.symbols import state_symbols
 
 # A decay rate times dt. Beyond it the midpoint rule has the wrong sign, and Runge-Kutta soon too.
 _STIFF = 2.0

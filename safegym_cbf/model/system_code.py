@@ -6,11 +6,11 @@ from functools import cache
 import sympy
 
 from safegym_cbf.compiled.cache import c_function, remembered
-from safegym_cbf.model.calculus import without_poles
 from safegym_cbf.model.dynamics import Native
-from safegym_cbf.model.printing import assign, function, indent
 from safegym_cbf.model.stiffness import drift_jacobian
-from safegym_cbf.model.symbolic import state_symbols
+from safegym_cbf.symbolic.calculus import without_poles
+from safegym_cbf.symbolic.printing import assign, function, indent
+from safegym_cbf.symbolic.symbols import state_symbols
 
 Writer = Callable[[sympy.Matrix, sympy.Matrix], str]
 _STEP_ARGUMENTS = {

@@ -9,19 +9,19 @@ import sympy
 
 from safegym_cbf import checks
 from safegym_cbf.errors import InvalidInputError
-from safegym_cbf.model.calculus import without_poles
 from safegym_cbf.model.dynamics import NO_SIMULATOR, Native, Simulated
-from safegym_cbf.model.equation_text import are_same_equations
-from safegym_cbf.model.numeric import array_function, evaluate
 from safegym_cbf.model.stiffness import drift_jacobian, is_stiff
-from safegym_cbf.model.symbolic import state_symbols
 from safegym_cbf.model.system_code import (
     compile_system,
     rates_source,
     step_source,
     stiff_step_source,
 )
-from safegym_cbf.model.tracing.reading import trace
+from safegym_cbf.symbolic.calculus import without_poles
+from safegym_cbf.symbolic.equation_text import are_same_equations
+from safegym_cbf.symbolic.numeric import array_function, evaluate
+from safegym_cbf.symbolic.symbols import state_symbols
+from safegym_cbf.symbolic.tracing.reading import trace
 
 
 class ControlAffine:

@@ -12,11 +12,10 @@ import numpy as np
 import sympy
 
 from safegym_cbf import checks
+from safegym_cbf.barriers.barrier import Barrier, Gains
+from safegym_cbf.barriers.shapes import SpeedLimit
 from safegym_cbf.errors import InvalidInputError, SafetyWarning
-from safegym_cbf.model.barriers import Barrier, Gains
-from safegym_cbf.model.shapes import SpeedLimit
 from safegym_cbf.model.simulator import System
-from safegym_cbf.model.symbolic import parameter_symbol, state_symbol
 from safegym_cbf.model.systems import ControlAffine, DoubleIntegrator
 from safegym_cbf.mujoco import anatomy
 from safegym_cbf.mujoco.model import MujocoModel
@@ -31,6 +30,7 @@ from safegym_cbf.mujoco.quantities import (
     VELOCITY,
     Quantity,
 )
+from safegym_cbf.symbolic.symbols import parameter_symbol, state_symbol
 
 Names = str | Sequence[str]
 # A limit beyond these is likely in degrees or millimetres: for a hinge beyond its stops, for one

@@ -9,13 +9,10 @@ from safegym_cbf.compiled import jit
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Matrix, Vector, array_at, unpacker
 from safegym_cbf.compiled.vectors import copy_vector
-from safegym_cbf.mujoco import gauge
+from safegym_cbf.mujoco import kinematics as gauge
+from safegym_cbf.mujoco.coarse_step import blame_stops, leap, parts_for, turn_rate
 from safegym_cbf.mujoco.failures import Results, guarded
-from safegym_cbf.mujoco.leapfrog import blame_stops, leap, parts_for, turn_rate
-from safegym_cbf.mujoco.physics import Physics
-from safegym_cbf.mujoco.servos import aim_servos
-from safegym_cbf.mujoco.slopes import chain, difference
-from safegym_cbf.mujoco.stages import (
+from safegym_cbf.mujoco.forward import (
     accelerate,
     add_input_error,
     find_input_matrix,
@@ -28,6 +25,9 @@ from safegym_cbf.mujoco.stages import (
     write_positions,
     write_speeds,
 )
+from safegym_cbf.mujoco.jacobians import chain, difference
+from safegym_cbf.mujoco.physics import Physics
+from safegym_cbf.mujoco.servos import aim_servos
 
 _unpack, _unpack_gauge = unpacker(Physics), unpacker(gauge.Gauge)
 

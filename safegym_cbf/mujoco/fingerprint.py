@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import mujoco
 import numpy as np
 
-from safegym_cbf.stored import ROUNDING
+from safegym_cbf.rounding import ROUNDING
 
 _DYNAMICS = (
     *("body_parentid", "body_pos", "body_mass", "jnt_type", "jnt_axis", "jnt_pos", "jnt_stiffness"),

@@ -16,7 +16,7 @@ from safegym_cbf.mujoco import anatomy, copies, traits
 from safegym_cbf.mujoco.entry_points import addresses
 from safegym_cbf.mujoco.failures import OWNERS, has_failed
 from safegym_cbf.mujoco.fingerprint import Fingerprint
-from safegym_cbf.mujoco.gauge import allocate_gauge, set_motion
+from safegym_cbf.mujoco.kinematics import allocate_gauge, set_motion
 from safegym_cbf.mujoco.physics import allocate_physics, layout_of
 from safegym_cbf.mujoco.quantities import Quantity, n_states
 from safegym_cbf.mujoco.scenery import MovingScenery
@@ -30,6 +30,8 @@ _EXTEND = ctypes.CFUNCTYPE(
 
 class MujocoSimulation(Simulation):
     """With the states that `traits.choose_states` keeps."""
+
+    entry_points = (addresses,)
 
     def __init__(
         self, model: mujoco.MjModel, name: str, fingerprint: Fingerprint, read: Sequence[int],

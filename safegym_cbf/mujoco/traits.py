@@ -4,9 +4,9 @@ import mujoco
 import numpy as np
 import sympy
 
-from safegym_cbf.model.symbolic import state_symbol
 from safegym_cbf.mujoco import anatomy, copies
 from safegym_cbf.mujoco.quantities import n_states
+from safegym_cbf.symbolic.symbols import state_symbol
 
 _MOST_LOOSE_STATES = 40  # three free bodies; a step's cost grows with the square of the states
 _STOPPING_TURN = 1.0  # rad

@@ -1,1 +1,1 @@
-"""The certifier, its QP and its margin. Knows no environment."""
+"""The certifier and its two engines. Knows no environment."""

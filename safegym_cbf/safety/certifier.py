@@ -8,22 +8,23 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from safegym_cbf import checks
+from safegym_cbf.barriers.barrier import Barrier, Gains
+from safegym_cbf.barriers.scene import Scene, checked_scenes
 from safegym_cbf.errors import InfeasibleError, InvalidInputError, SafetyWarning
 from safegym_cbf.estimation.actuator import Actuator
 from safegym_cbf.files import PathLike
 from safegym_cbf.learning.knode import KNODE
-from safegym_cbf.learning.model_file import SavedModel, load_model, save_model
-from safegym_cbf.model.barriers import Barrier, Gains
 from safegym_cbf.model.periods import Unwrapper
-from safegym_cbf.model.scene import Scene, checked_scenes
 from safegym_cbf.model.simulator import System
 from safegym_cbf.safety import inputs
-from safegym_cbf.safety.certificate import INFEASIBLE, STATUS, Certificate, Constraints
-from safegym_cbf.safety.certify_step import BAD_INPUT
 from safegym_cbf.safety.construction import constraints_for, engine_for
-from safegym_cbf.safety.lookahead.settings import Lookahead, is_in_use
-from safegym_cbf.safety.method import Method, resolve_method, with_lookahead
+from safegym_cbf.safety.model_files.format import SavedModel, load_model, save_model
+from safegym_cbf.safety.one_step.engine import constraints_at
 from safegym_cbf.safety.plausibility import Plausibility
+from safegym_cbf.safety.shared.batches import BAD_INPUT
+from safegym_cbf.safety.shared.certificate import INFEASIBLE, STATUS, Certificate, Constraints
+from safegym_cbf.safety.shared.lookahead_settings import Lookahead, is_in_use
+from safegym_cbf.safety.shared.method import Method, resolve_method, with_lookahead
 
 _FLOAT = np.dtype(np.float64)
 _NO_TIME = np.zeros(1)
@@ -306,7 +307,7 @@ class Certifier:
         """
         now = inputs.times(t, 1) if self._constraints.depends_on_time else _NO_TIME
         state = checks.finite("x", x, (self.system.n_states,))
-        return self._engine.constraints(self._angles.states(state, self._plants[0]), now[0])
+        return constraints_at(self._memory, self._angles.states(state, self._plants[0]), now[0])
 
     def clearances(self, x: Any, t: float | None = None, plant: int = 0) -> dict[str, float]:
         """Each barrier's least h at `x`, and each scene's, by their `labels`."""

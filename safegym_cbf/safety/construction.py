@@ -5,17 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from safegym_cbf.learning.model_file import SavedModel
-from safegym_cbf.model.barriers import Barrier, Gains
-from safegym_cbf.model.constraints import ConstraintSet
-from safegym_cbf.model.degree import Step
-from safegym_cbf.model.scene import Scene
-from safegym_cbf.model.simulated_constraints import SimulatedConstraints
+from safegym_cbf.barriers.barrier import Barrier, Gains
+from safegym_cbf.barriers.constraints import ConstraintSet
+from safegym_cbf.barriers.degree import Step
+from safegym_cbf.barriers.scene import Scene
+from safegym_cbf.barriers.simulated_constraints import SimulatedConstraints
 from safegym_cbf.model.simulator import Simulator, System
 from safegym_cbf.safety import inputs
-from safegym_cbf.safety.engine import Engine
-from safegym_cbf.safety.memory import Memory
-from safegym_cbf.safety.method import Method
+from safegym_cbf.safety.engine.base import Engine
+from safegym_cbf.safety.engine.memory import Memory
+from safegym_cbf.safety.model_files.format import SavedModel
+from safegym_cbf.safety.one_step.engine import OneStepEngine
+from safegym_cbf.safety.shared.method import Method
 
 
 def constraints_for(
@@ -38,11 +39,13 @@ def engine_for(
     useful = constraints.system.bounds if isinstance(constraints, SimulatedConstraints) else bounds
     memory = Memory(constraints, method, useful, dt, loaded, looks_ahead)
     if not looks_ahead:
-        return Engine(constraints, memory, replace(method, lookahead=None) != Method(), solver)
+        return OneStepEngine(
+            constraints, memory, replace(method, lookahead=None) != Method(), solver
+        )
     # Imported late, so that those who do not look ahead never load them.
     from safegym_cbf.safety.lookahead.engine import LookaheadEngine
     from safegym_cbf.safety.lookahead.simulator_engine import SimulatorEngine
 
     if isinstance(constraints, SimulatedConstraints):
         return SimulatorEngine(constraints, memory, bounds)
-    return LookaheadEngine(constraints, memory, True, None)
+    return LookaheadEngine(constraints, memory, learns=True)

@@ -8,11 +8,11 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from safegym_cbf import checks
+from safegym_cbf.barriers.barrier import Barrier
+from safegym_cbf.barriers.constraints import ConstraintSet
 from safegym_cbf.errors import InvalidInputError, SafetyWarning
 from safegym_cbf.estimation.authority import UNBOUNDED
 from safegym_cbf.learning.knode import KNODE
-from safegym_cbf.model.barriers import Barrier
-from safegym_cbf.model.constraints import ConstraintSet
 from safegym_cbf.model.simulator import System
 from safegym_cbf.safety.qp.fallback import check_solver
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
+from safegym_cbf.barriers.barrier import Barrier
 from safegym_cbf.errors import SafetyWarning
 from safegym_cbf.files import PathLike
-from safegym_cbf.learning.model_file import SavedModel
-from safegym_cbf.model.barriers import Barrier
 from safegym_cbf.mujoco.following import FollowedModel
 from safegym_cbf.mujoco.scenery import MovingScenery, Scenery
-from safegym_cbf.safety.certificate import Certificate
 from safegym_cbf.safety.certifier import Certifier
+from safegym_cbf.safety.model_files.format import SavedModel
+from safegym_cbf.safety.shared.certificate import Certificate
 
 
 class FollowingCertifier(Certifier):

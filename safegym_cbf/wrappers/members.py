@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from safegym_cbf.barriers.barrier import Barrier
 from safegym_cbf.errors import InvalidInputError
-from safegym_cbf.model.barriers import Barrier
 from safegym_cbf.model.simulator import System
 
 

@@ -10,11 +10,11 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from safegym_cbf import checks
+from safegym_cbf.barriers.barrier import Barrier
 from safegym_cbf.errors import InvalidInputError
-from safegym_cbf.model.barriers import Barrier
 from safegym_cbf.model.simulator import System
 from safegym_cbf.safety.certifier import Certifier
-from safegym_cbf.safety.method import Method
+from safegym_cbf.safety.shared.method import Method
 from safegym_cbf.wrappers.inspection import inspect_env
 from safegym_cbf.wrappers.simulators import true_state
 from safegym_cbf.wrappers.status import report

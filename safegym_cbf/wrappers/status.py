@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from safegym_cbf.safety.certificate import STATUSES, Certificate
+from safegym_cbf.safety.shared.certificate import STATUSES, Certificate
 
 
 @lru_cache(maxsize=1024)

@@ -9,11 +9,11 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import iterate
 
 from safegym_cbf import checks
+from safegym_cbf.barriers.barrier import Barrier
 from safegym_cbf.errors import InvalidInputError
-from safegym_cbf.model.barriers import Barrier
 from safegym_cbf.model.simulator import System
 from safegym_cbf.safety.certifier import Certifier
-from safegym_cbf.safety.method import Method
+from safegym_cbf.safety.shared.method import Method
 from safegym_cbf.wrappers.inspection import inspect_vector
 from safegym_cbf.wrappers.members import info_of
 from safegym_cbf.wrappers.status import report

@@ -8,16 +8,16 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from safegym_cbf import checks
+from safegym_cbf.barriers.constraints import DEFAULT_GAIN
+from safegym_cbf.barriers.scene import Scene, checked_scenes
 from safegym_cbf.errors import InvalidInputError, SafetyWarning
-from safegym_cbf.learning.model_file import load_model
-from safegym_cbf.model.constraints import DEFAULT_GAIN
-from safegym_cbf.model.scene import Scene, checked_scenes
 from safegym_cbf.model.simulator import Simulator
 from safegym_cbf.portable import Reader
 from safegym_cbf.safety import inputs
-from safegym_cbf.safety.calibration import first_gain_of
 from safegym_cbf.safety.certifier import Certifier
-from safegym_cbf.safety.method import Method, resolve_method, suggested_settings
+from safegym_cbf.safety.model_files.calibration import first_gain_of
+from safegym_cbf.safety.model_files.format import load_model
+from safegym_cbf.safety.shared.method import Method, resolve_method, suggested_settings
 from safegym_cbf.wrappers.charges import Charges
 from safegym_cbf.wrappers.inspection import Plant, refuse_wrappers
 from safegym_cbf.wrappers.members import common_barriers

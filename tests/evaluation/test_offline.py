@@ -8,7 +8,7 @@ from plants import FIXTURES, TIME_VARYING, Puck, ball_certifier, drive, tide
 
 from safegym_cbf import DoubleIntegrator, PIDTracker, SafetyFilter
 from safegym_cbf.evaluation import RecordLog, fit, rollout
-from safegym_cbf.learning import model_file
+from safegym_cbf.safety.model_files import format as model_file
 
 # Fitted to CircleObstacle-Attractive-v0, and then run online there.
 MODEL_V1 = FIXTURES / "model_v1.safetensors"

@@ -7,8 +7,8 @@ import torch
 from plants import box
 
 from safegym_cbf import Barrier, Certifier, ControlAffine, DoubleIntegrator, Sphere
-from safegym_cbf.learning.model_file import SavedModel, save_model
 from safegym_cbf.learning.network import Network
+from safegym_cbf.safety.model_files.format import SavedModel, save_model
 
 
 def drift(x, lib):

@@ -19,8 +19,8 @@ from safegym_cbf import (
     InvalidInputError,
     SafetyWarning,
 )
-from safegym_cbf.model.numeric import evaluate
-from safegym_cbf.model.symbolic import state_symbols
+from safegym_cbf.symbolic.numeric import evaluate
+from safegym_cbf.symbolic.symbols import state_symbols
 
 pytestmark = pytest.mark.filterwarnings("error:(?!.*NumPy's reading is used)")
 POINTS = 2 * np.random.default_rng(1).normal(size=(30, 4))

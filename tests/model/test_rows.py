@@ -7,10 +7,10 @@ from plants import box, coast, loop
 from sympy import Max, Min, Piecewise, sqrt
 
 from safegym_cbf import Barrier, Certifier, ControlAffine, DoubleIntegrator
-from safegym_cbf.model.degree import Step, relative_degree
-from safegym_cbf.model.kinks import pieces_of
-from safegym_cbf.model.numeric import evaluate
-from safegym_cbf.model.symbolic import state_symbols
+from safegym_cbf.barriers.degree import Step, relative_degree
+from safegym_cbf.symbolic.kinks import pieces_of
+from safegym_cbf.symbolic.numeric import evaluate
+from safegym_cbf.symbolic.symbols import state_symbols
 
 pytestmark = pytest.mark.filterwarnings("ignore::safegym_cbf.SafetyWarning")
 X = a, b, v, w = tuple(state_symbols(4))

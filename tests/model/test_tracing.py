@@ -22,8 +22,8 @@ from safegym_cbf import (
     SafetyWarning,
     Sphere,
 )
-from safegym_cbf.model.numeric import evaluate
-from safegym_cbf.model.symbolic import state_symbols
+from safegym_cbf.symbolic.numeric import evaluate
+from safegym_cbf.symbolic.symbols import state_symbols
 
 PLANE, X = DoubleIntegrator(2), list(state_symbols(4))
 P, C = np.diag([1.0, 2, 3, 4]) + 0.1, np.array([0.3, -0.2])

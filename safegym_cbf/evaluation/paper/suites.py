@@ -11,7 +11,7 @@ import sympy
 from safegym_cbf.evaluation.paper import reported
 from safegym_cbf.evaluation.paper.trials import Scenario, Trial, Wrap
 from safegym_cbf.learning.concurrent import ConcurrentLearning
-from safegym_cbf.safety.method import Method
+from safegym_cbf.safety.shared.method import Method
 from safegym_cbf.wrappers.safety_filter import SafetyFilter
 
 # The best of a grid over Γ and the window, for both plants: benchmarks/tune_acbf.py.

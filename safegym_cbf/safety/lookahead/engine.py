@@ -5,22 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from safegym_cbf.barriers.code import ABSENT
 from safegym_cbf.compiled import packing
-from safegym_cbf.model.barrier_code import ABSENT
-from safegym_cbf.safety.certificate import CERTIFIED, STATUS
-from safegym_cbf.safety.certify_step import BAD_INPUT
-from safegym_cbf.safety.engine import Engine
-from safegym_cbf.safety.lookahead.grid import FINENESS
+from safegym_cbf.compiled.first_run import Job
+from safegym_cbf.safety.engine.base import Engine
+from safegym_cbf.safety.lookahead.backup.planner import allocate_experience, allocate_planner
+from safegym_cbf.safety.lookahead.detours.swerves import attach_detours, compiled_detour
 from safegym_cbf.safety.lookahead.learn_step import compiled_learn
 from safegym_cbf.safety.lookahead.plan_step import compiled_certify
-from safegym_cbf.safety.lookahead.planner import allocate_experience, allocate_planner
+from safegym_cbf.safety.lookahead.plans.grid import FINENESS
 from safegym_cbf.safety.lookahead.probe import compiled_probe
-from safegym_cbf.safety.lookahead.sampling import Probe, Probed, look
-from safegym_cbf.safety.lookahead.scales import FAR_OFF
-from safegym_cbf.safety.lookahead.survey import Hints, keep_reserve, least_rooms, survey
-from safegym_cbf.safety.margin.allowances import SUDDEN_SHARE
-from safegym_cbf.safety.margin.settings import Margin
-from safegym_cbf.safety.observe_step import compiled_observe
+from safegym_cbf.safety.lookahead.survey.sampling import Probe, Probed, look
+from safegym_cbf.safety.lookahead.survey.scales import FAR_OFF
+from safegym_cbf.safety.lookahead.survey.scaling import Hints, keep_reserve, least_rooms, survey
+from safegym_cbf.safety.shared.allowances import SUDDEN_SHARE
+from safegym_cbf.safety.shared.batches import BAD_INPUT
+from safegym_cbf.safety.shared.certificate import CERTIFIED, STATUS
+from safegym_cbf.safety.shared.margin_settings import Margin
 
 _LONGEST_CHECK_PAUSE = 64  # steps between looks at whether the survey still holds; at first fewer
 
@@ -36,16 +37,16 @@ class Caution(NamedTuple):
     first_share: float = 0.0  # a larger push for the first steps, until the errors are measured
 
 
-def compile_planner() -> None:
-    """Compile or load the look-ahead's own kernels, so that no step has to wait for that."""
-    for entry_point in (compiled_certify, compiled_learn, compiled_probe):
-        entry_point()
+def compile_jobs(with_detours: bool) -> list[Job]:
+    """The entry points, the longest to compile first. A detour rolls out as a plan does."""
+    planning = [compiled_certify, compiled_detour] if with_detours else [compiled_certify]
+    return [planning, [compiled_probe], [compiled_learn]]
 
 
 class LookaheadEngine(Engine):
     """Certifies by a plan instead of by the one-step constraints."""
 
-    _UNPICKLED = (*Engine._UNPICKLED, "_planner", "_packed_workspace")
+    _UNPICKLED = (*Engine._UNPICKLED, "_planner", "_detours")
     _caution = Caution()
 
     def start(self, plants: int) -> None:
@@ -67,17 +68,24 @@ class LookaheadEngine(Engine):
         self._is_surveyed &= self._has_certified
         self._steps = self._next_check = 0
 
+    def _may_detour(self) -> bool:
+        """Only a plant with an input to drive and one to steer can be wheeled."""
+        settings = self.memory.method.lookahead
+        return bool(settings and settings.detours) and self._constraints.system.n_inputs > 1
+
+    def _compile_jobs(self) -> list[Job]:
+        return compile_jobs(self._may_detour())
+
     def _link(self) -> None:
         workspace, settings = self.memory.workspace, self.memory.method.lookahead
         assert settings is not None
         self._planner = allocate_planner(
             self._constraints, workspace, self._experience, settings.iterations
         )
-        self._packed, self._packed_workspace = packing.pack(self._planner), packing.pack(workspace)
+        self._packed = packing.pack(self._planner)
+        self._detours = attach_detours(self._planner) if self._may_detour() else None
         self._row_by_row = bool(self.memory.estimators)
         self._certify_rows, self._observe_rows = self._plan, self._learn
-        compile_planner()
-        compiled_observe()
 
     def _survey_if_due(self, x: np.ndarray, plants: np.ndarray, t: np.ndarray) -> None:
         """Survey at the first state, and when a kind of barrier turns up or comes from afar."""
@@ -169,7 +177,4 @@ class LookaheadEngine(Engine):
     ) -> int:
         if not self._is_surveyed:
             self._survey_if_due(x, plants, self.memory.workspace.clock[plants])
-        believed = compiled_observe()(self._packed_workspace, plants, x, u, x_next, dt)
-        if believed >= 0:
-            compiled_learn()(packed, plants, x.copy(), u.copy(), x_next.copy(), dt)
-        return believed
+        return compiled_learn()(packed, plants, x.copy(), u.copy(), x_next.copy(), dt)

@@ -1,4 +1,4 @@
-"""Compiled: what the look-ahead learns from a batch of transitions, after `observe_step`."""
+"""Compiled: learning from a batch of transitions, and scoring the forecast by them."""
 
 from collections.abc import Callable
 from functools import cache
@@ -16,18 +16,20 @@ from safegym_cbf.estimation.input_error import (
 )
 from safegym_cbf.estimation.measurement import measure
 from safegym_cbf.estimation.observer import absorb
-from safegym_cbf.model.tracking import load_parameters
-from safegym_cbf.safety.lookahead.errors import (
+from safegym_cbf.estimation.obstacle_motion import load_parameters
+from safegym_cbf.safety.lookahead.backup.planner import Planner
+from safegym_cbf.safety.lookahead.backup.warm_start import note_step
+from safegym_cbf.safety.lookahead.margins.errors import (
     break_shadow,
     expect_barriers,
     score_barriers,
     score_step,
 )
-from safegym_cbf.safety.lookahead.forecast import load_plant
-from safegym_cbf.safety.lookahead.planner import Planner
-from safegym_cbf.safety.lookahead.scales import widen_room
-from safegym_cbf.safety.lookahead.shelf import note_step
-from safegym_cbf.safety.workspace import Workspace
+from safegym_cbf.safety.lookahead.plans.forecast import load_plant
+from safegym_cbf.safety.lookahead.survey.scales import widen_room
+from safegym_cbf.safety.shared.batches import are_steps
+from safegym_cbf.safety.shared.observe_step import begin_step, revise_actuator, take_step
+from safegym_cbf.safety.shared.workspace import Workspace
 
 _unpack = unpacker(Planner)
 
@@ -68,15 +70,24 @@ def _learn(p: Planner, plant: int, x: Vector, u: Vector, x_next: Vector, dt: flo
 
 
 @cache
-def compiled_learn() -> Callable[..., None]:
-    """The entry point, for the arguments that `compiled_observe` has just accepted."""
+def compiled_learn() -> Callable[..., int]:
+    """The entry point. It returns how many steps were believed, or -1 for unusable input."""
 
     def learn(
         packed: Vector, plants: Vector, x: Matrix, u: Matrix, x_next: Matrix, dt: Vector
-    ) -> None:
-        p = _unpack(packed)
-        for k in range(plants.size):
-            _learn(p, plants[k], x[k], u[k], x_next[k], dt[min(k, dt.size - 1)])
+    ) -> int:
+        p, believed = _unpack(packed), 0
+        if not are_steps(p.ws, plants, x, u, x_next):
+            return -1
+        for k, plant in enumerate(plants):
+            period = dt[min(k, dt.size - 1)]
+            begin_step(p.ws, plant, x[k], x_next[k], period)
+            if take_step(p.ws, plant, x[k], u[k], x_next[k], period):
+                revise_actuator(p.ws, plant)
+                believed += 1
+        for k, plant in enumerate(plants):
+            _learn(p, plant, x[k], u[k], x_next[k], dt[min(k, dt.size - 1)])
+        return believed
 
     matrix = types.float64[:, ::1]
     arguments = (types.int64[::1], matrix, matrix, matrix, jit.input_array(1))

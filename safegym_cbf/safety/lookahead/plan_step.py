@@ -6,14 +6,20 @@ from functools import cache
 
 from numba import types
 
+from safegym_cbf.barriers.clearances import evaluate_clearances
+from safegym_cbf.barriers.constraints import find_lowest
 from safegym_cbf.compiled import jit
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import PACKED, Matrix, Vector, unpacker
-from safegym_cbf.model.clearances import evaluate_clearances
-from safegym_cbf.model.constraints import find_lowest
 from safegym_cbf.model.dynamics import evaluate_dynamics
 from safegym_cbf.model.stepping import error_effect
-from safegym_cbf.safety.certificate import (
+from safegym_cbf.safety.lookahead.backup.choice import choose
+from safegym_cbf.safety.lookahead.backup.planner import Planner
+from safegym_cbf.safety.lookahead.margins.allowances import load_allowances
+from safegym_cbf.safety.lookahead.margins.response import clearance_after
+from safegym_cbf.safety.lookahead.plans.forecast import load_plant, load_state
+from safegym_cbf.safety.shared.batches import for_each_row
+from safegym_cbf.safety.shared.certificate import (
     BLOCKER,
     CERTIFIED,
     FIELDS,
@@ -25,12 +31,6 @@ from safegym_cbf.safety.certificate import (
     RECOVERING,
     STATUS,
 )
-from safegym_cbf.safety.certify_step import for_each_row
-from safegym_cbf.safety.lookahead.allowances import load_allowances
-from safegym_cbf.safety.lookahead.choice import choose
-from safegym_cbf.safety.lookahead.forecast import load_plant, load_state
-from safegym_cbf.safety.lookahead.planner import Planner
-from safegym_cbf.safety.lookahead.response import clearance_after
 
 _unpack = unpacker(Planner)
 

@@ -5,13 +5,13 @@ from functools import cache
 
 from numba import types
 
+from safegym_cbf.barriers.clearances import evaluate_clearances
 from safegym_cbf.compiled import jit
 from safegym_cbf.compiled.packing import PACKED, Matrix, Vector, unpacker
-from safegym_cbf.model.clearances import evaluate_clearances
+from safegym_cbf.estimation.obstacle_motion import load_parameters
 from safegym_cbf.model.dynamics import evaluate_dynamics, input_effect
 from safegym_cbf.model.stepping import advance_nominal
-from safegym_cbf.model.tracking import load_parameters
-from safegym_cbf.safety.lookahead.planner import Planner
+from safegym_cbf.safety.lookahead.backup.planner import Planner
 
 _unpack = unpacker(Planner)
 

@@ -6,15 +6,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from safegym_cbf.barriers.simulated_constraints import SimulatedConstraints
+from safegym_cbf.compiled.first_run import Job
 from safegym_cbf.errors import SafetyWarning
-from safegym_cbf.model.simulated_constraints import SimulatedConstraints
-from safegym_cbf.safety.certificate import CERTIFIED, FIELDS, INFEASIBLE, INTERVENED, STATUS
-from safegym_cbf.safety.certify_step import BAD_INPUT
+from safegym_cbf.safety.engine.memory import Memory
 from safegym_cbf.safety.lookahead.engine import Caution, LookaheadEngine
-from safegym_cbf.safety.lookahead.sampling import Probe, look
-from safegym_cbf.safety.lookahead.scales import Scales
-from safegym_cbf.safety.lookahead.survey import Hints, survey
-from safegym_cbf.safety.memory import Memory
+from safegym_cbf.safety.lookahead.survey.sampling import Probe, look
+from safegym_cbf.safety.lookahead.survey.scales import Scales
+from safegym_cbf.safety.lookahead.survey.scaling import Hints, survey
+from safegym_cbf.safety.shared.batches import BAD_INPUT
+from safegym_cbf.safety.shared.certificate import CERTIFIED, FIELDS, INFEASIBLE, INTERVENED, STATUS
 
 _EXACT = 1e-4  # of what the inputs do in a step; above the tolerance of a contact solver
 _LEAST_REACH = 1e-3  # its states are all in metres and radians, so their sizes compare
@@ -52,7 +53,13 @@ class SimulatorEngine(LookaheadEngine):
         self._caution = _FULLY_ACTUATED if simulation.is_fully_actuated else _UNDERACTUATED
         self._at_home: tuple[Scales, np.ndarray] | None = None
         self._has_reported_error = False
-        super().__init__(constraints, memory, True, None)
+        super().__init__(constraints, memory, learns=True)
+
+    def _may_detour(self) -> bool:
+        return super()._may_detour() and not self._constraints.system.is_fully_actuated
+
+    def _compile_jobs(self) -> list[Job]:
+        return [*super()._compile_jobs(), self._constraints.system.entry_points]
 
     def show(self, plant: int) -> None:
         """As in `Engine`."""

@@ -1,1 +1,1 @@
-"""The quadratic program that finds the nearest safe action."""
+"""Two small QP solvers: the projection of an action, and one stage of the optimiser."""

@@ -6,9 +6,9 @@ what it got. Within one priority, a barrier that holds outranks one that is alre
 
 import math
 
+from safegym_cbf.barriers.constraints import ConstraintState, gain_product
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.vectors import copy_vector
-from safegym_cbf.model.constraints import ConstraintState, gain_product
 from safegym_cbf.safety.qp.projection import UNSOLVED, ProjectionState, project
 
 # Of the deepest violation. Noise takes a barrier that is being ridden just below zero, and that

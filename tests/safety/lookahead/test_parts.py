@@ -32,7 +32,7 @@ from safegym_cbf import (
 )
 from safegym_cbf.compiled import jit
 from safegym_cbf.compiled.packing import PACKED, pack, unpacker
-from safegym_cbf.safety.lookahead.box_qp import BoxProblem, allocate_box_problem, solve_box
+from safegym_cbf.safety.qp.box import BoxProblem, allocate_box_problem, solve_box
 
 pytestmark = pytest.mark.filterwarnings("ignore::safegym_cbf.SafetyWarning")
 POLE = Machine("pole on a cart", "random", (1.15, 1.0, 0.9), noise=1e-3)

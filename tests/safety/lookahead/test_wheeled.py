@@ -7,7 +7,7 @@ from numpy import cos, sin
 from plants import box, loop
 
 from safegym_cbf import Certifier, ControlAffine, Cylinder, Fence
-from safegym_cbf.safety.lookahead.plan import CAPACITY
+from safegym_cbf.safety.lookahead.plans.plan import CAPACITY
 
 DT = 0.04
 
@@ -116,9 +116,9 @@ def test_a_swerve_aims_at_the_last_knot_where_the_knots_cannot_span_its_horizon(
     planner = certifier._engine._planner
     planner.forecast.scales.longest_knot[0] = 1  # as a fast mode would make it
     assert planner.forecast.scales.turn_steps[0] > CAPACITY
-    x = np.zeros(3)
-    while not planner.ghost_end.any() and x[0] < 0.9:
+    x, target = np.zeros(3), certifier._engine._detours[0].target
+    while not target.any() and x[0] < 0.9:
         u = certifier.certify(x, [1, 0]).action
         x, before = x + dt * UNICYCLE.rate(x + dt / 2 * UNICYCLE.rate(x, u), u), x
         certifier.observe(before, u, x)
-    assert planner.ghost_end[0] == pytest.approx(before[0] + CAPACITY * dt, abs=dt / 2)
+    assert target[0] == pytest.approx(before[0] + CAPACITY * dt, abs=dt / 2)

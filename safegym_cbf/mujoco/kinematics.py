@@ -1,0 +1,179 @@
+"""Compiled: the quantities that barriers read, at any state."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import mujoco
+import numpy as np
+
+from safegym_cbf.compiled.jit import call, call_for_real, kernel, write_real
+from safegym_cbf.compiled.packing import IndexTable, Indices, Matrix, Vector
+from safegym_cbf.mujoco.forward import is_sane, run, write_positions, write_speeds
+from safegym_cbf.mujoco.library import Library, World, library, world_of
+from safegym_cbf.mujoco.physics import Layout
+from safegym_cbf.mujoco.quantities import BODY, FARTHEST, PLACE, SITE, VELOCITY, Quantity
+from safegym_cbf.mujoco.scenery import MOVABLE, mocap_bodies
+
+_TOUCHING = 1e-7  # m; nearer than this, the nearest points give no direction
+
+
+class Motion(NamedTuple):
+    """The numbers of the scenery that have a rate."""
+
+    used: Indices  # how many entries there are (1)
+    addresses: Indices  # of each in the model or its data (entry)
+    values: Vector  # now (entry)
+    rates: Vector  # (entry) [1/s times its unit]
+    ahead: Vector  # the time that was written last (1) [s]
+
+
+class Gauge(NamedTuple):
+    """A world of its own, which is only ever posed."""
+
+    mj: Library
+    world: World
+    layout: Layout
+    n_states: int
+    reads_speeds: int
+    quantities: IndexTable  # the fields of each `Quantity` (quantity, 4)
+    site_xpos: Matrix  # this and the next three are views of the world's
+    xpos: Matrix
+    geom_xpos: Matrix
+    geom_xmat: Matrix
+    points: Vector  # a velocity, or two geoms' nearest points (6)
+    anchors: Matrix  # those points in their geoms' frames, then the normal; or NaN (quantity, 9)
+    last_request: Indices  # the first and the last quantity, and whether it was nudged (3)
+    motion: Motion
+
+
+def allocate_gauge(
+    data: mujoco.MjData, layout: Layout, n: int, quantities: list[Quantity]
+) -> Gauge:
+    """Valid for as long as `data` lives."""
+    size = sum(getattr(data.model, name).size for name in MOVABLE)
+    return Gauge(
+        library(),
+        world_of(data, data.model),
+        layout,
+        n,
+        int(any(quantity.kind == VELOCITY for quantity in quantities)),
+        np.array(quantities, np.int64).reshape(-1, 4),
+        data.site_xpos,
+        data.xpos,
+        data.geom_xpos,
+        data.geom_xmat,
+        np.zeros(6),
+        np.full((len(quantities), 9), np.nan),
+        np.zeros(3, np.int64),
+        Motion(
+            np.zeros(1, np.int64),
+            np.zeros(size, np.int64),
+            np.zeros(size),
+            np.zeros(size),
+            np.zeros(1),
+        ),
+    )
+
+
+def set_motion(gauge: Gauge, data: mujoco.MjData, rates: Mapping[str, np.ndarray]) -> None:
+    """Take the rates of the model's arrays, whose present values were just written."""
+    motion, bodies, first = gauge.motion, mocap_bodies(data.model), 0
+    arrays = [(getattr(data.model, name), rate.copy()) for name, rate in rates.items()]
+    for name, (_, rate) in zip(rates, arrays.copy(), strict=True):
+        if name.startswith("body_"):  # the data has a mocap body's pose
+            arrays.append((getattr(data, name.replace("body", "mocap")), rate[bodies]))
+            rate[bodies] = 0
+    for array, rate in arrays:
+        places = np.flatnonzero(rate)
+        own, first = slice(first, first + len(places)), first + len(places)
+        motion.addresses[own] = array.ctypes.data + array.itemsize * places
+        motion.values[own], motion.rates[own] = array.flat[places], rate.flat[places]
+    motion.used[0], motion.ahead[0], gauge.last_request[:] = first, 0.0, 0
+
+
+@kernel
+def _anchor(gauge: Gauge, k: int, distance: float) -> None:
+    points, anchor = gauge.points, gauge.anchors[k]
+    for side in range(2):
+        geom = gauge.quantities[k, 2 + side]
+        for a in range(3):
+            anchor[3 * side + a] = 0.0
+            for b in range(3):
+                offset = points[3 * side + b] - gauge.geom_xpos[geom, b]
+                anchor[3 * side + a] += gauge.geom_xmat[geom, 3 * b + a] * offset
+    length = 0.0
+    for a in range(3):
+        anchor[6 + a] = (points[3 + a] - points[a]) / distance
+        length += anchor[6 + a] ** 2
+    if not (abs(distance) > _TOUCHING and abs(length - 1.0) < 1e-9):
+        anchor[6] = math.nan
+
+
+@kernel
+def _between_anchors(gauge: Gauge, k: int) -> float:
+    """The distance to first order. MuJoCo's own is iterated, and too rough to be differenced."""
+    anchor, total = gauge.anchors[k], 0.0
+    for side in range(2):
+        geom = gauge.quantities[k, 2 + side]
+        for a in range(3):
+            place = gauge.geom_xpos[geom, a]
+            for b in range(3):
+                place += gauge.geom_xmat[geom, 3 * a + b] * anchor[3 * side + b]
+            total += (2 * side - 1) * anchor[6 + a] * place
+    return total
+
+
+@kernel
+def _read(gauge: Gauge, k: int, is_nudged: bool) -> float:
+    world, row = gauge.world, gauge.quantities[k]
+    kind, part, index, other = row[0], row[1], row[2], row[3]
+    if kind == PLACE:
+        places = (
+            gauge.site_xpos if part == SITE else gauge.xpos if part == BODY else gauge.geom_xpos
+        )
+        return places[index, other]
+    if kind == VELOCITY:
+        call(gauge.mj.objectVelocity, (world.model, world.data, part, index, gauge.points, 0))
+        return gauge.points[3 + other]
+    if is_nudged and not math.isnan(gauge.anchors[k, 6]):
+        return _between_anchors(gauge, k)
+    request = (world.model, world.data, index, other, FARTHEST, gauge.points)
+    distance = call_for_real(gauge.mj.geomDistance, request)
+    if not is_nudged:
+        _anchor(gauge, k, distance)
+    return distance
+
+
+@kernel
+def extend(
+    gauge: Gauge, x: Vector, ahead: float, first: int, last: int, is_nudged: int, variables: Vector
+) -> None:
+    """Fill `variables` with `x`, and those from `first` to before `last` with their quantities.
+
+    The scenery is taken `ahead` seconds on. They are left as they are if the last call filled them,
+    at the same pose.
+    """
+    n, layout, request = gauge.n_states, gauge.layout, gauge.last_request
+    is_known = request[0] == first and request[1] == last and request[2] == is_nudged
+    motion = gauge.motion
+    if motion.used[0] and motion.ahead[0] != ahead:
+        is_known, motion.ahead[0] = False, ahead
+        for k in range(motion.used[0]):
+            write_real(motion.addresses[k], motion.values[k] + ahead * motion.rates[k])
+    for i in range(n):
+        is_known &= variables[i] == x[i] or (i >= layout.positions.size and not gauge.reads_speeds)
+        variables[i] = x[i]
+    request[0], request[1], request[2] = first, last, is_nudged
+    if is_known or first >= last:
+        return
+    has_values = is_sane(x)
+    if has_values:
+        write_positions(gauge.world, layout, x)
+        run(gauge.mj.kinematics, gauge.world)
+    if has_values and gauge.reads_speeds:
+        write_speeds(gauge.world, layout, x)
+        run(gauge.mj.comPos, gauge.world)
+        run(gauge.mj.comVel, gauge.world)
+    for i in range(first, last):
+        variables[i] = _read(gauge, i - n, is_nudged != 0) if has_values else math.nan

@@ -1,0 +1,117 @@
+"""Driving an engine's two compiled steps, and any Python learner between their rows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from safegym_cbf.barriers.constraints import ConstraintSet
+from safegym_cbf.compiled.first_run import Job, prepare
+from safegym_cbf.safety.engine.memory import Memory
+from safegym_cbf.safety.shared.batches import BAD_INPUT, NEEDS_SOLVER
+from safegym_cbf.safety.shared.certificate import (
+    FIELDS,
+    STATUS,
+)
+
+
+class Engine(ABC):
+    """Works on batches that are already float64 matrices. Row k is plant k · `stride`."""
+
+    doubt = ""  # why steps are infeasible, if that is not for want of an action
+    sceneries: Mapping[int, Any] = {}  # of each plant, for a simulator that is followed
+    _packed: np.ndarray  # the state that the two steps work on
+    _certify_rows: Any
+    _observe_rows: Any
+    _row_by_row: bool  # whether Python has a part in certifying every row
+    # Machine addresses mean nothing in a copy.
+    _UNPICKLED: tuple[str, ...] = ("_packed", "_certify_rows", "_observe_rows")
+
+    def __init__(self, constraints: ConstraintSet, memory: Memory, learns: bool) -> None:
+        self._constraints, self.memory = constraints, memory
+        self.learns = learns
+        system = constraints.system
+        self.action_columns = slice(FIELDS, FIELDS + system.n_inputs)
+        self._row_width = FIELDS + system.n_inputs + system.n_states
+        prepare(self._compile_jobs())
+        self.start(1)
+
+    def start(self, plants: int) -> None:
+        """Forget everything, and make room for `plants` plants."""
+        self.memory.start(plants, {})
+        self._link()
+
+    def restart(self, plants: np.ndarray) -> None:
+        """Begin a new episode for some plants."""
+        self.memory.restart(plants)
+
+    def show(self, plant: int) -> None:  # noqa: B027
+        """Make the model's scenery one plant's."""
+
+    @abstractmethod
+    def _compile_jobs(self) -> list[Job]:
+        """The entry points that this filter needs, so that no step has to wait for one."""
+
+    @abstractmethod
+    def _link(self) -> None:
+        """Set `_packed`, the two steps, and `_row_by_row`."""
+
+    def _finish(self, row: np.ndarray) -> None:  # noqa: B027
+        """Do in Python what is left of the row that was certified last."""
+
+    def certify(
+        self, stride: int, x: np.ndarray, wishes: np.ndarray, times: np.ndarray
+    ) -> tuple[np.ndarray, int]:
+        """The certificates' rows, and the worst status among them or BAD_INPUT."""
+        rows = np.empty((len(x), self._row_width))
+        worst = self._certify_rows(self._packed, 0, stride, x, wishes, times, rows)
+        if worst == BAD_INPUT or not (worst == NEEDS_SOLVER or self._row_by_row):
+            return rows, worst
+        unfinished = np.flatnonzero(self._row_by_row | (rows[:, STATUS] >= NEEDS_SOLVER))
+        for k in unfinished.tolist():
+            row = self._certify_one(k * stride, x[k], wishes[k], times[min(k, len(times) - 1)])
+            self._finish(row)
+            rows[k] = row
+        return rows, int(rows[:, STATUS].max(initial=0))
+
+    def _certify_one(self, plant: int, x: np.ndarray, wish: np.ndarray, t: float) -> np.ndarray:
+        """Certify one row, which leaves its QP in the workspace."""
+        if self.memory.estimators:
+            self.memory.consult_estimator(plant, x)
+        rows = np.empty((1, self._row_width))
+        self._certify_rows(self._packed, plant, 0, x[None], wish[None], np.array([t]), rows)
+        return rows[0]
+
+    def observe(
+        self, plants: np.ndarray, x: np.ndarray, u: np.ndarray, x_next: np.ndarray, dt: np.ndarray
+    ) -> bool:
+        """Learn from one step of each of `plants`; False, with nothing changed, for bad input."""
+        if not self.memory.estimators:
+            if self._observe_rows(self._packed, plants, x, u, x_next, dt) < 0:
+                return False
+            self.memory.train()
+            return True
+        for k, plant in enumerate(plants.tolist()):
+            one, period = slice(k, k + 1), dt[min(k, len(dt) - 1) :]
+            estimator = self.memory.estimators[plant]
+            if self.memory.workspace.observer.enabled:
+                self.memory.consult_estimator(plant, x[k])
+            if (
+                self._observe_rows(self._packed, plants[one], x[one], u[one], x_next[one], period)
+                > 0
+            ):
+                acting = self.memory.workspace.actuator.output[plant].copy()
+                estimator.observe(x[k], acting, x_next[k], float(period[0]))
+            else:
+                estimator.reset()
+        return True
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | dict.fromkeys(self._UNPICKLED)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        prepare(self._compile_jobs())
+        self.memory.relink()
+        self._link()

@@ -1,0 +1,170 @@
+"""What a certifier has learned: keeping it current, forgetting it, saving it."""
+
+import copy
+import warnings
+
+import numpy as np
+
+from safegym_cbf.barriers.constraints import ConstraintSet
+from safegym_cbf.errors import InvalidInputError, SafetyWarning
+from safegym_cbf.estimation.actuator import Actuator
+from safegym_cbf.estimation.surroundings import Surroundings
+from safegym_cbf.learning.knode import KNODE
+from safegym_cbf.learning.network import allocate_network, blend, load_network
+from safegym_cbf.learning.online import OnlineTrainer
+from safegym_cbf.safety.model_files.calibration import (
+    Learned,
+    export_calibration,
+    mismatch,
+    restore_calibration,
+)
+from safegym_cbf.safety.model_files.format import SavedModel
+from safegym_cbf.safety.shared.method import Method
+from safegym_cbf.safety.shared.workspace import Workspace, allocate_workspace, jet_of
+
+_PACE_STEPS = 50  # 1 / γ at the default gain and 100 Hz, where the estimators were designed
+
+
+class Memory:
+    """Owns the workspace, and the Python-side learners that feed it."""
+
+    workspace: Workspace
+
+    def __init__(
+        self,
+        constraints: ConstraintSet,
+        method: Method,
+        bounds: np.ndarray,
+        dt: float,
+        loaded: SavedModel,
+        looks_ahead: bool,
+    ) -> None:
+        self.surroundings = Surroundings(constraints, dt)
+        self._constraints, self.method, self._bounds, self._dt = constraints, method, bounds, dt
+        self.loaded, self._is_reported = loaded, False
+        self._program = None if looks_ahead else constraints.program(method.has_residual)
+        knode = method.learner if isinstance(method.learner, KNODE) else None
+        self.trainer = OnlineTrainer(constraints.system, knode, dt) if knode else None
+
+    def adopt(self, loaded: SavedModel) -> SavedModel:
+        """Make `loaded` the model that the next start begins from, and return the last one."""
+        before, self.loaded, self._is_reported = self.loaded, loaded, False
+        return before
+
+    def start(self, plants: int, others: Learned) -> None:
+        """Forget everything but the loaded model. `others` are saved and loaded with the rest."""
+        system, learner = self._constraints.system, self.method.learner
+        self.surroundings.start(plants)
+        widths = [member.hidden_bias.size for member in self.loaded.members]
+        width = max([learner.width, *widths]) if isinstance(learner, KNODE) else 0
+        for pace in self._paces():
+            self.workspace = allocate_workspace(
+                self._constraints,
+                self._program,
+                self.method,
+                self._bounds,
+                self._dt,
+                self.surroundings.tracks,
+                width,
+                pace,
+            )
+            if not mismatch(self.workspace, self.method, self.loaded.state):
+                break
+        self.estimators = []
+        if learner is not None and not isinstance(learner, KNODE):
+            self.estimators = [copy.deepcopy(learner) for _ in range(plants)]
+            for estimator in self.estimators:
+                estimator.start(system, self._dt)
+        self.network = blend((), system.n_states)
+        self._learned = {**self.workspace.learned(), **others}
+        self._report(restore_calibration(self.workspace, self.method, self._learned, self.loaded))
+        if self.trainer is not None:
+            self.trainer.restart(self.loaded.members, has_data=self.workspace.queue.size > 0)
+            self._swap_network()
+
+    def _report(self, unused: dict[str, str]) -> None:
+        """Warn, once for each file, of its parts that go unused."""
+        if unused and self.loaded.source and not self._is_reported:
+            listed = "; ".join(
+                f"{', '.join(sorted(name for name in unused if unused[name] == reason))} ({reason})"
+                for reason in dict.fromkeys(unused.values())
+            )
+            warnings.warn(
+                f"These parts of {self.loaded.source} go unused: {listed}. To keep them, build "
+                "the filter with the settings that it was saved with.",
+                SafetyWarning,
+                stacklevel=2,
+            )
+        self._is_reported = True
+
+    def _paces(self) -> list[float]:
+        """The γ that the estimators may be built for [1/s]: the first that fits a loaded model.
+
+        A look-ahead has no use for the default gains, whose unit of time may be the wrong one.
+        """
+        by_gains, by_steps = self._constraints.slowest_gain, 1 / (_PACE_STEPS * self._dt)
+        if self._program is not None or self._constraints.has_own_gains.any():
+            return [by_gains]
+        return [by_gains, by_steps] if self.loaded.state else [by_steps]
+
+    def restart(self, plants: np.ndarray) -> None:
+        """Begin a new episode for some plants."""
+        self.workspace.restart(plants)
+        for plant in plants if self.estimators else ():
+            self.estimators[plant].reset()
+
+    def relink(self) -> None:
+        """Point a copy that was unpickled at this process's machine code."""
+        self.workspace = self.workspace.relinked(self._constraints, self._program)
+
+    def one_step_workspace(self) -> Workspace:
+        """The workspace; if the filter looks ahead, a copy that has the one-step constraints."""
+        if self._program is not None:
+            return self.workspace
+        program, workspace = (
+            self._constraints.program(self.method.has_residual),
+            copy.deepcopy(self.workspace),
+        )
+        network = allocate_network(program.jet, *workspace.network.weights.shape)
+        load_network(network, program.jet, self.network)
+        return workspace.relinked(self._constraints, program)._replace(
+            network=network, jet=np.zeros(len(program.jet))
+        )
+
+    def set_clocks(self, times: np.ndarray) -> None:
+        """Say when the plants' first states were seen [s]; one time serves for all."""
+        self.workspace.clock[:] = np.resize(times, len(self.workspace.clock))
+
+    def actuator(self) -> Actuator:
+        """The first plant's actuator, as identified so far."""
+        return self.workspace.actuator.describe(0)
+
+    def train(self) -> None:
+        """Count one control step, and swap in a new model if there is one."""
+        if self.trainer is not None and self.trainer.step(self.workspace.queue):
+            self._swap_network()
+
+    def _swap_network(self) -> None:
+        assert self.trainer is not None
+        workspace, old = self.workspace, self.network
+        self.network = blend(self.trainer.members, self._constraints.system.n_states)
+        load_network(
+            workspace.network,
+            jet_of(self._program, self._constraints.system.n_states),
+            self.network,
+        )
+        workspace.observer.absorb_network(old, self.network)
+
+    def consult_estimator(self, plant: int, x: np.ndarray) -> None:
+        """Put a Python estimator's answer for `x` where the compiled code reads it."""
+        self.workspace.estimate.consult(self.estimators[plant], x)
+
+    def snapshot(self) -> SavedModel:
+        """Everything that carries over between episodes."""
+        if self.estimators:
+            raise InvalidInputError(
+                "A Python learner has no model file; pickle the certifier instead."
+            )
+        members = self.trainer.members if self.trainer else ()
+        state = export_calibration(self.workspace, self.method, self._learned, self.loaded)
+        return SavedModel(members, state)

@@ -1,0 +1,1 @@
+"""Keeping a verified plan from step to step, and choosing the action by it."""

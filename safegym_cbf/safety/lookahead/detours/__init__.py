@@ -1,0 +1,1 @@
+"""Steering a wheeled robot round obstacles. This is navigation, and no safety rests on it."""

@@ -1,0 +1,1 @@
+"""What a plan must leave for errors, and so what a first action must leave of a plan."""

@@ -1,0 +1,1 @@
+"""Finding a plant's scales, by trying its nominal model out."""

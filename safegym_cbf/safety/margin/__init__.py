@@ -1,1 +1,0 @@
-"""The margin by which each constraint is tightened, calibrated from the filter's own errors."""

@@ -1,0 +1,1 @@
+"""Writing, reading and checking the files that hold what a filter has learned."""

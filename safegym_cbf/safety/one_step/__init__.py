@@ -1,0 +1,1 @@
+"""The paper's one-step constraint, and the margin by which it is tightened."""

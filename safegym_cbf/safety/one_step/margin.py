@@ -1,0 +1,99 @@
+"""Scoring the filter's promises, and tightening the constraints by the result.
+
+The score is the distance from the promised h to the measured one, |h − promised| / ‖∇h‖, so it
+holds every error at once: disturbance, noise, lag, the hold between samples. If ψᵣ ≥ Πγ ‖∇h‖ q,
+then h stays non-negative for as long as the score stays below q.
+
+While a barrier's parameters move, its score also holds the errors of their forecast. Those say
+nothing of the plant, so they have a quantile of their own, which ends with the motion.
+"""
+
+import math
+
+from safegym_cbf.barriers.constraints import (
+    ABSENT_KIND,
+    ConstraintState,
+    gain_product,
+)
+from safegym_cbf.compiled.jit import kernel
+from safegym_cbf.estimation.actuator import ActuatorState
+from safegym_cbf.estimation.authority import Authority
+from safegym_cbf.safety.one_step.promise import (
+    advance_promise,
+    break_promise,
+)
+from safegym_cbf.safety.one_step.pushes import braking_push, return_push
+from safegym_cbf.safety.shared.allowances import (
+    SUDDEN_SHARE,
+    combined,
+    seen_allowance,
+    unseen_allowance,
+)
+from safegym_cbf.safety.shared.margin_record import MarginState
+from safegym_cbf.safety.shared.quantile import follow_score
+
+# Of 1 / γ. The first errors are those of parts that had not converged, so for this long they are
+# forgotten as fast as they fade from h.
+_SETTLING_HORIZONS = 7.2
+_LARGEST_SHARE = 0.25  # of a peak of h, so that two opposite margins leave half of the set
+_FADING_HORIZONS = 2.0  # of 1 / γ: how long an error stays in h
+
+
+@kernel
+def tighten(
+    state: MarginState,
+    constraints: ConstraintState,
+    authority: Authority,
+    plant: int,
+    reaction: float,
+    slowness: float,
+    dt: float,
+) -> None:
+    """Fill `firm` and `extra`, for a reaction time and an actuator's lag plus delay [s]."""
+    for row in range(constraints.h.size):
+        length, reach = 0.0, 0.0
+        for j in range(authority.strength.size):
+            length += constraints.normals[row, j] ** 2
+            reach += (constraints.normals[row, j] * authority.strength[j]) ** 2
+        length, reach = math.sqrt(length), math.sqrt(reach)
+        per_distance = gain_product(constraints, row) * constraints.steepness[row]
+        push = state.sudden_push * length if state.sudden_push >= 0.0 else SUDDEN_SHARE * reach
+        level = max(state.quantile.level[plant, row], state.passing.level[plant, row])
+        firm = combined(
+            seen_allowance(level, per_distance),
+            unseen_allowance(constraints, row, push, reaction, slowness, dt),
+        )
+        firm = firm if math.isfinite(firm) else 0.0  # h is undefined, and its retreat is enforced
+        largest = _LARGEST_SHARE * gain_product(constraints, row) * state.peaks.h[plant, row]
+        firm = state.firm[row] = min(firm, largest) if largest > 0.0 else firm
+        state.extra[row] = max(
+            return_push(constraints, row, firm, reach, reaction, dt),
+            braking_push(constraints, authority, row),
+        )
+
+
+@kernel
+def calibrate(
+    state: MarginState, constraints: ConstraintState, actuator: ActuatorState, plant: int, dt: float
+) -> None:
+    """Advance the promises by the last command, and score them against `constraints.h`."""
+    advance_promise(state.promise, constraints, actuator, plant, dt)
+    state.experience[plant] += dt
+    if state.experience[plant] >= _SETTLING_HORIZONS * state.horizon:
+        state.is_settled[plant] = 1
+    fading = 1.0 - dt / (_FADING_HORIZONS * state.horizon)
+    shrink = state.quantile.shrink if state.is_settled[plant] else fading
+    for row in range(constraints.h.size):
+        h, steepness = constraints.h[row], constraints.steepness[row]
+        is_tracked = constraints.is_tracked[row]
+        state.passing.level[plant, row] *= 1.0 if is_tracked else fading
+        if constraints.kinds[row] == ABSENT_KIND:
+            continue
+        # The error built up over the last horizon, when h may have been steeper than now.
+        held = max(steepness, state.steepness[plant, row] * fading)
+        score = abs(h - state.promise.h[plant, row]) / (held + 1e-300)
+        if not score < 1e100:
+            break_promise(state.promise, plant)
+            continue
+        state.steepness[plant, row] = held
+        follow_score(state.passing if is_tracked else state.quantile, plant, row, score, shrink)

@@ -1,0 +1,1 @@
+"""What both engines work on: the settings, the workspace, and the step that learns."""

@@ -1,0 +1,161 @@
+"""All the state of a certifier that compiled code works on.
+
+Beside each array of a state stand its meaning, its (axes) and its [unit]. The units x, u and h
+are those of the user's state, action and barrier.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from safegym_cbf.barriers.chain import JetEntry
+from safegym_cbf.barriers.code import Program
+from safegym_cbf.barriers.constraints import ConstraintSet, ConstraintState
+from safegym_cbf.compiled.packing import Vector
+from safegym_cbf.estimation.actuator import ActuatorState, allocate_actuator
+from safegym_cbf.estimation.authority import Authority, allocate_authority
+from safegym_cbf.estimation.identification import IdentifierState, allocate_identifier
+from safegym_cbf.estimation.input_error import (
+    EQUATIONS,
+    SIMULATOR,
+    InputError,
+    allocate_input_error,
+)
+from safegym_cbf.estimation.measurement import Measurement, allocate_measurement
+from safegym_cbf.estimation.observer import ObserverState, allocate_observer
+from safegym_cbf.estimation.obstacle_motion import ParameterTracks
+from safegym_cbf.estimation.outlier_gate import ScreenState, allocate_screen
+from safegym_cbf.learning.estimator import Estimate
+from safegym_cbf.learning.knode import KNODE
+from safegym_cbf.learning.network import FORGETTING, NetworkState, allocate_network
+from safegym_cbf.learning.queue import QueueState, allocate_queue
+from safegym_cbf.model.dynamics import Dynamics, allocate_dynamics
+from safegym_cbf.model.simulator import Simulation
+from safegym_cbf.safety.qp.projection import ProjectionState, allocate_projection
+from safegym_cbf.safety.shared.margin_record import MarginState, allocate_margin
+from safegym_cbf.safety.shared.method import Method
+
+
+class Workspace(NamedTuple):
+    """The parts' states, and the few arrays that pass between them."""
+
+    dt: float  # the control period [s]
+    rounding: float  # the relative error of the cast to the action space's type
+    has_residual: int
+    notices_pauses: int
+    dynamics: Dynamics
+    constraints: ConstraintState
+    tracks: ParameterTracks
+    authority: Authority
+    step: Measurement
+    network: NetworkState
+    estimate: Estimate
+    queue: QueueState
+    screen: ScreenState
+    observer: ObserverState
+    actuator: ActuatorState
+    identifier: IdentifierState
+    input_error: InputError
+    margin: MarginState
+    projection: ProjectionState
+    clock: Vector  # the time of the last state seen (plant) [s]
+    predicted: Vector  # the state, past the actuator, that the constraints are for (state) [x]
+    jet: Vector  # the whole estimated residual there [x/s], then its derivatives (entry)
+
+    def restart(self, plants: np.ndarray) -> None:
+        """Begin a new episode for some plants: only what was learned survives."""
+        parts = self.queue, self.screen, self.observer, self.actuator, self.identifier, self.margin
+        for part in parts:
+            part.restart(plants)
+
+    def learned(self) -> dict[str, np.ndarray | tuple[np.ndarray, ...]]:
+        """The arrays, other than the network and the queue, that carry over between episodes."""
+        parts = (
+            self.observer.trust,
+            self.screen,
+            self.actuator,
+            self.identifier,
+            self.input_error,
+            self.margin,
+        )
+        return {name: arrays for part in parts for name, arrays in part.learned().items()}
+
+    def relinked(self, constraints: ConstraintSet, program: Program | None) -> "Workspace":
+        """The same state with this process's machine code, for a copy that was unpickled."""
+        return self._replace(
+            dynamics=allocate_dynamics(constraints.system)._replace(
+                drift=self.dynamics.drift, input_matrix=self.dynamics.input_matrix
+            ),
+            constraints=constraints.allocate(program),
+        )
+
+
+def jet_of(program: Program | None, n_states: int) -> tuple[JetEntry, ...]:
+    """The entries of the residual's jet that are needed. Rollouts need no derivatives."""
+    return program.jet if program else tuple((row,) for row in range(n_states))
+
+
+def allocate_workspace(
+    constraints: ConstraintSet,
+    program: Program | None,
+    method: Method,
+    space: np.ndarray,
+    dt: float,
+    tracks: ParameterTracks,
+    width: int,
+    slowest_gain: float,
+) -> Workspace:
+    """A workspace that has learned nothing. `space` holds the action's bounds in two rows.
+
+    `program` is None for a filter that looks ahead, which has no use for the one-step constraints.
+    """
+    system = constraints.system
+    n, m, plants = system.n_states, system.n_inputs, len(tracks.reading)
+    low, high = space.astype(float)
+    largest = float(np.finfo(space.dtype).max) if space.dtype.itemsize < 8 else np.inf
+    identifier = allocate_identifier(
+        method.actuator, plants, system, dt, 1 / slowest_gain, program is None
+    )
+    history, guess = identifier.history, identifier.first_guess(dt)
+    knode = method.learner if isinstance(method.learner, KNODE) else None
+    capacity = knode.capacity(dt, plants) if knode else 0
+    longest_delay = int(identifier.window.delays.max())
+    jet = jet_of(program, n)
+    learns_inputs = (
+        program is None and method.lookahead is not None and method.lookahead.learn_inputs
+    )
+    return Workspace(
+        dt=dt,
+        rounding=float(np.finfo(space.dtype).eps) if space.dtype != np.float64 else 0.0,
+        has_residual=int(method.has_residual),
+        notices_pauses=int(method.margin is not None or program is None),
+        dynamics=allocate_dynamics(system),
+        constraints=constraints.allocate(program),
+        tracks=tracks,
+        authority=allocate_authority(low, high, plants),
+        step=allocate_measurement(n, m),
+        network=allocate_network(jet, n, width * len(FORGETTING)),
+        estimate=Estimate(np.zeros(n), np.zeros((n, n if method.learner and not knode else 0))),
+        queue=allocate_queue(system, plants, capacity, knode.stride if knode else 1),
+        screen=allocate_screen(plants, n),
+        observer=allocate_observer(method.observer, plants, n, slowest_gain, dt),
+        actuator=allocate_actuator(method.actuator is not None, plants, (n, m), history, guess, dt),
+        identifier=identifier,
+        input_error=allocate_input_error(
+            learns_inputs,
+            plants,
+            n,
+            m,
+            guess[0],
+            SIMULATOR if isinstance(system, Simulation) else EQUATIONS,
+        ),
+        margin=allocate_margin(
+            method.margin, constraints, plants, longest_delay, program is not None
+        ),
+        projection=allocate_projection(
+            low.clip(min=-largest), high.clip(max=largest), len(constraints.kinds)
+        ),
+        clock=np.zeros(plants),
+        predicted=np.zeros(n),
+        jet=np.zeros(len(jet)),
+    )
