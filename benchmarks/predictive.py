@@ -62,15 +62,15 @@ class Ours:
         self.certifier.forget()
         self.last = None
 
-    def __call__(self, x, wish):
+    def __call__(self, x, desired):
         if self.last:
             self.certifier.observe(*self.last, x)
-        self.last = x, self.certifier.certify(x, [wish]).action
+        self.last = x, self.certifier.certify(x, [desired]).action
         return self.last[1][0]
 
 
 class Predictive:
-    """min (u₀ − wish)² over plans that keep the limits and end at rest (Wabersich and Zeilinger).
+    """min (u₀ − desired)² over plans that keep the limits and end at rest (Wabersich, Zeilinger).
 
     It is solved by multiple shooting, warm-started from the last plan, shifted. The limits are
     tightened by a tenth, and softened so that noise cannot make the problem infeasible.
@@ -78,7 +78,7 @@ class Predictive:
 
     def __init__(self, solver):
         opti, self.states, self.controls = casadi.Opti(), [], []
-        start, wish, cost = opti.parameter(4), opti.parameter(), 0
+        start, desired, cost = opti.parameter(4), opti.parameter(), 0
         for _ in range(HORIZON):  # Fatrop wants variables and constraints stage by stage
             self.states.append(opti.variable(4))
             self.controls.append(opti.variable(2))  # the force, and the limits' slack
@@ -93,7 +93,7 @@ class Predictive:
             opti.subject_to(slack >= 0)
             opti.subject_to(x[:2] / LIMITS <= TIGHTENING + slack)
             opti.subject_to(x[:2] / LIMITS >= -TIGHTENING - slack)
-            cost += SLACK_COST * slack + ((force - wish) ** 2 if k == 0 else 1e-4 * force**2)
+            cost += SLACK_COST * slack + ((force - desired) ** 2 if k == 0 else 1e-4 * force**2)
         opti.minimize(cost + SLACK_COST * casadi.sumsqr(self.states[-1][1:]))
         options = {"print_level": 0, "tol": 1e-4, "mu_init": 1e-2, "max_iter": 100}
         common = {"expand": True, "print_time": False}
@@ -101,7 +101,7 @@ class Predictive:
             options |= {"sb": "yes", "warm_start_init_point": "yes"}
         else:
             common |= {"structure_detection": "auto"}
-        problem = {"x": opti.x, "p": casadi.vertcat(start, wish), "f": opti.f, "g": opti.g}
+        problem = {"x": opti.x, "p": casadi.vertcat(start, desired), "f": opti.f, "g": opti.g}
         low, high = (
             np.array(casadi.evalf(casadi.substitute(b, start, casadi.DM.zeros(4)))).ravel()
             for b in (opti.lbg, opti.ubg)
@@ -113,11 +113,13 @@ class Predictive:
     def reset(self):
         self.guess, self.multipliers = np.zeros(6 * HORIZON + 4), 0
 
-    def __call__(self, x, wish):
+    def __call__(self, x, desired):
         for side in self.bounds.values():
             side[4:8] = x
         self.guess[:4] = x
-        found = self.solve(x0=self.guess, lam_g0=self.multipliers, p=np.r_[x, wish], **self.bounds)
+        found = self.solve(
+            x0=self.guess, lam_g0=self.multipliers, p=np.r_[x, desired], **self.bounds
+        )
         plan, self.multipliers = np.array(found["x"]).ravel(), found["lam_g"]
         self.guess = np.r_[plan[6:], plan[-6:]]
         return float(np.clip(plan[4], -FORCE, FORCE))
@@ -129,9 +131,9 @@ def episode(certify, seed):
     certify.reset()
     for step in range(STEPS):
         if step % 15 == 0:
-            wish = rng.uniform(-FORCE, FORCE)
+            desired = rng.uniform(-FORCE, FORCE)
         sensed, began = x + NOISE * rng.standard_normal(4), time.perf_counter()
-        force = certify(sensed, wish)
+        force = certify(sensed, desired)
         times.append(time.perf_counter() - began)
         x = runge_kutta(lambda x, force=force: np.array(rate(x, force, TRUE, math)), x)
         least = min(least, (1 - np.abs(x[:2]) / LIMITS).min())

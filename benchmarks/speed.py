@@ -98,11 +98,11 @@ class TenSpheres(CBFConfig):
 
 
 def problems(count):
-    """Random states in the invariant set, and random wishes."""
+    """Random states in the invariant set, and random desired actions."""
     x = np.c_[RNG.uniform(-3, 3, (4 * count, 3)), RNG.uniform(-1, 1, (4 * count, 3))]
-    wishes = RNG.uniform(-10, 10, (len(x), 3))
-    chosen = np.flatnonzero(ours().certify(x, wishes).status == "certified")[:count]
-    return x[chosen], wishes[chosen]
+    desired_actions = RNG.uniform(-10, 10, (len(x), 3))
+    chosen = np.flatnonzero(ours().certify(x, desired_actions).status == "certified")[:count]
+    return x[chosen], desired_actions[chosen]
 
 
 def closed_loop(certifier, plants, steps):
@@ -115,9 +115,9 @@ def closed_loop(certifier, plants, steps):
     sensed = x + noise[-1]
     for step in range(steps):
         if step % 30 == 0:
-            wish = rng.uniform(-10, 10, (*shape, 3)) - 2 * x[..., :3]
+            desired = rng.uniform(-10, 10, (*shape, 3)) - 2 * x[..., :3]
         began = time.perf_counter()
-        action = certifier.certify(sensed, wish).action
+        action = certifier.certify(sensed, desired).action
         spent += time.perf_counter() - began
         push = action + 0.3 * np.sin(step * DT) * x[..., :3]
         x = x + DT * np.concatenate([x[..., 3:] + DT / 2 * push, push], axis=-1)
@@ -129,13 +129,13 @@ def closed_loop(certifier, plants, steps):
 
 
 def against_cbfpy():
-    x, wishes = problems(1024)
+    x, desired_actions = problems(1024)
     mine, peer = ours(), CBF.from_config(TenSpheres())
     single = jax.jit(lambda z, u: peer.safety_filter(z, u))
     batch = jax.jit(jax.vmap(single))
     looped = jax.jit(lambda *rows: jax.lax.map(lambda row: single(*row), rows))
-    certificate = mine.certify(x, wishes)
-    difference = np.abs(np.asarray(batch(x, wishes)) - certificate.action).max()
+    certificate = mine.certify(x, desired_actions)
+    difference = np.abs(np.asarray(batch(x, desired_actions)) - certificate.action).max()
     report(
         "largest difference from cbfpy's answers [1e-4 m/s²]",
         difference * 1e4,
@@ -144,8 +144,8 @@ def against_cbfpy():
     )
     # cbfpy is timed with NumPy arrays and its own, vectorised and looped; the fastest counts.
     pairs, on_device = (
-        list(zip(x, wishes, strict=True)),
-        [(jnp.array(a), jnp.array(b)) for a, b in zip(x, wishes, strict=True)],
+        list(zip(x, desired_actions, strict=True)),
+        [(jnp.array(a), jnp.array(b)) for a, b in zip(x, desired_actions, strict=True)],
     )
     us, *them = (
         race(
@@ -165,8 +165,8 @@ def against_cbfpy():
         "≥ 1",
         f"{min(them):.1f} µs, {step:.1f} µs",
     )
-    batches = [lambda f=f: f(x, wishes).block_until_ready() for f in (batch, looped)]
-    us, *them = race(lambda: mine.certify(x, wishes).action, *batches, repeats=50) * 1e3
+    batches = [lambda f=f: f(x, desired_actions).block_until_ready() for f in (batch, looped)]
+    us, *them = race(lambda: mine.certify(x, desired_actions).action, *batches, repeats=50) * 1e3
     peers = min(them)
     report("batch of 1,024: cbfpy / ours", peers / us, "≥ 10", f"{peers:.2f} ms, {us:.3f} ms")
 

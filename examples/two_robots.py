@@ -31,8 +31,8 @@ def together():
     apart = Barrier(lambda x: (x[0] - x[2]) ** 2 + (x[1] - x[3]) ** 2 - DISTANCE**2)
     certifier = Certifier(DoubleIntegrator(4), [apart], Box(-5, 5, (4,), np.float64), DT)
 
-    def make_safe(p, v, wish):
-        return certifier.certify(np.ravel([p, v]), wish.ravel()).action.reshape(2, 2)
+    def make_safe(p, v, desired):
+        return certifier.certify(np.ravel([p, v]), desired.ravel()).action.reshape(2, 2)
 
     def learn(p, v, u, p_next, v_next):
         certifier.observe(np.ravel([p, v]), u.ravel(), np.ravel([p_next, v_next]))
@@ -47,11 +47,11 @@ def apart():
         for other in START[::-1]
     ]
 
-    def make_safe(p, v, wish):
+    def make_safe(p, v, desired):
         actions = []
         for me, certifier in enumerate(certifiers):
             certifier.set_parameters("other", center=p[1 - me])
-            actions.append(certifier.certify(np.r_[p[me], v[me]], wish[me]).action)
+            actions.append(certifier.certify(np.r_[p[me], v[me]], desired[me]).action)
         return np.array(actions)
 
     def learn(p, v, u, p_next, v_next):

@@ -25,8 +25,8 @@ certifier = Certifier(unicycle, barriers, Box(-3, 3, (2,), np.float64), DT)
 x, path = np.zeros(4), []
 while np.linalg.norm(GOAL - x[:2]) > 0.3 and len(path) < 1500:
     bearing = np.arctan2(*(GOAL - x[:2])[::-1])
-    wish = [2 * np.sin(bearing - x[2]), 2.0 - x[3]]  # straight at the goal, and too fast
-    u = certifier.certify(x, wish).action
+    desired = [2 * np.sin(bearing - x[2]), 2.0 - x[3]]  # straight at the goal, and too fast
+    u = certifier.certify(x, desired).action
     midpoint = x + DT / 2 * (unicycle.rate(x, u) + WIND)
     x_next = x + DT * (unicycle.rate(midpoint, u) + WIND)
     certifier.observe(x, u, x_next)

@@ -243,7 +243,7 @@ class Machine:
         system, barrier, space, _ = model(self.name, self.units)
         return Certifier(system, [barrier], space, KINDS[self.name].dt * self.units[1], **options)
 
-    def wish(self, step):
+    def desired(self, step):
         """Random actions; corners of the range, held long; or corners in a rhythm."""
         kind = KINDS[self.name]
         hold = {"random": 12, "slam": kind.steps // 3, "pump": 40}[self.policy]
@@ -272,7 +272,7 @@ class Machine:
 
         sensed = sense()
         for step in range(steps or kind.steps):
-            certificate = certifier.certify(sensed, input_unit * self.wish(step))
+            certificate = certifier.certify(sensed, input_unit * self.desired(step))
             if watch:
                 watch(step, x, certificate)
             pipeline.append(certificate.action / input_unit)

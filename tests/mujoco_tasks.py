@@ -210,13 +210,13 @@ def run(task, env, policy, seed, steps=None):
     env.reset(seed=seed)
     for step in range(steps or task.steps):
         if policy == "goal":
-            wish = np.clip(task.goal(model, data, np.random.default_rng(seed)), low, high)
+            desired = np.clip(task.goal(model, data, np.random.default_rng(seed)), low, high)
         elif policy == "random":
-            wish = rng.uniform(low, high)
+            desired = rng.uniform(low, high)
         elif step % (_THROTTLE_HOLD if seed % 2 else task.steps) == 0:
-            wish = np.where(rng.random(low.size) < 0.5, low, high)
+            desired = np.where(rng.random(low.size) < 0.5, low, high)
         began = time.perf_counter()
-        safety = env.step(wish.astype(np.float32))[-1].get("safety", {})
+        safety = env.step(desired.astype(np.float32))[-1].get("safety", {})
         seconds += time.perf_counter() - began
         posed.qpos, posed.qvel = data.qpos, data.qvel
         mujoco.mj_kinematics(model, posed)

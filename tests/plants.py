@@ -92,7 +92,7 @@ class Puck:
             **options,
         )
 
-    def wish(self, t, x, rng):
+    def desired(self, t, x, rng):
         if self.policy == "ram":
             return -self.limit * np.sign(x[:2]) * (1 if t % 7 < 5 else -1)
         if self.policy == "random":
@@ -115,8 +115,8 @@ class Puck:
         for step in range(round(self.duration / self.dt)):
             t = step * self.dt
             if self.policy != "random" or step % 20 == 0:
-                wish = self.wish(t, x, rng)
-            action = certifier.certify(sensed, wish * force_unit).action
+                desired = self.desired(t, x, rng)
+            action = certifier.certify(sensed, desired * force_unit).action
             pipeline.append(self.gain * action / force_unit)
             command = pipeline.pop(0)
             for part in (0.25, 0.75):

@@ -5,42 +5,77 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import safegym_cbf
 from safegym_cbf import api
 
 ROOT = Path(safegym_cbf.__file__).parent
-LAYERS = [
-    "compiled",
-    "model",
-    "learning",
-    "estimation",
-    "safety",
-    "logs",
-    "mujoco",
-    "crazyflie",
-    "envs",
-    "wrappers",
-    "agents",
-    "evaluation",
-    "cli",
-]
+# Each package's folders, lowest first. Its own files are above them, but for those of the root.
+LAYERS = {
+    "": "compiled symbolic model barriers estimation learning safety logs mujoco crazyflie envs "
+    "wrappers agents evaluation cli",
+    "symbolic": "tracing",
+    "safety": "qp shared model_files engine one_step lookahead",
+    "safety/lookahead": "survey plans optimiser margins backup detours",
+    "crazyflie": "virtual",
+    "evaluation": "paper",
+}
+# These lie on their package's own files.
+ON_TOP = {"symbolic/tracing", "crazyflie/virtual", "evaluation/paper"}
+
+
+def imported_files(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("safegym_cbf"):
+            module = Path(*node.module.split(".")[1:])
+            for name in node.names:
+                candidates = (
+                    module / f"{name.name}.py",
+                    Path(f"{module}.py"),
+                    module / "__init__.py",
+                )
+                yield next(each for each in candidates if (ROOT / each).is_file())
+
+
+def upward_imports(files):
+    """Of a mapping from each file to those that it imports."""
+    for package, listed in LAYERS.items():
+        order = listed.split()
+        is_below = not package or f"{package}/{order[0]}" in ON_TOP
+        heights = {name: place for place, name in enumerate(order)}
+        for file, used in ((file, each) for file, own in files.items() for each in own):
+            if file.is_relative_to(package) and used.is_relative_to(package):
+                own, other = (
+                    heights.get(each.relative_to(package).parts[0], -1 if is_below else len(order))
+                    for each in (file, used)
+                )
+                if other > own:
+                    yield str(file), str(used)
 
 
 def test_imports_point_downwards():
-    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(LAYERS)
-    for height, layer in enumerate(LAYERS):
-        for path in (ROOT / layer).rglob("*.py"):
-            nodes = [
-                node
-                for node in ast.walk(ast.parse(path.read_text()))
-                if isinstance(node, ast.ImportFrom)
-            ]
-            used = {
-                node.module.split(".")[1]
-                for node in nodes
-                if node.module.startswith("safegym_cbf.")
-            }
-            assert not used & set(LAYERS[height + 1 :]), path
+    folders = {path.parent.relative_to(ROOT) for path in ROOT.glob("*/**/__init__.py")}
+    assert folders == {
+        Path(package, name) for package in LAYERS for name in LAYERS[package].split()
+    }
+    # These only pass public names on.
+    paths = (path for path in ROOT.rglob("*.py") if path.name not in ("api.py", "__init__.py"))
+    files = {path.relative_to(ROOT): list(imported_files(path)) for path in paths}
+    assert list(upward_imports(files)) == []
+
+
+@pytest.mark.parametrize(
+    ("file", "used"),
+    [
+        ("model/systems.py", "barriers/shapes.py"),
+        ("safety/qp/box.py", "safety/certifier.py"),
+        ("safety/lookahead/plans/plan.py", "safety/lookahead/detours/state.py"),
+    ],
+)
+def test_an_import_that_points_up_is_noticed(file, used):
+    assert list(upward_imports({Path(file): [Path(used)]})) == [(file, used)]
+    assert list(upward_imports({Path(used): [Path(file)]})) == []
 
 
 def test_the_public_names_are_the_listed_ones():

@@ -107,7 +107,7 @@ def differentiate_clearances(
     ahead: float,
     scale: Vector,
     h: Vector,
-    slopes: Matrix,
+    jacobians: Matrix,
 ) -> None:
     """Fill the watched columns of ∂h/∂x by forward differences; zero where h is undefined."""
     state = barriers.nudged_state
@@ -121,7 +121,7 @@ def differentiate_clearances(
         per_nudge, state[i] = 1.0 / (state[i] - x[i]), x[i]
         for row in range(h.size):
             slope = (barriers.nudged_h[row] - h[row]) * per_nudge
-            slopes[row, i] = slope if math.isfinite(slope) and barriers.reads[row, i] else 0.0
+            jacobians[row, i] = slope if math.isfinite(slope) and barriers.reads[row, i] else 0.0
 
 
 @routine
@@ -132,7 +132,7 @@ def clearance_at(barriers: Clearances, row: int, x: Vector, t: float, ahead: flo
 
 
 @routine
-def sensitivity(
+def change_within(
     barriers: Clearances, row: int, x: Vector, t: float, ahead: float, radius: Vector, share: float
 ) -> float:
     """√Σᵢ (the larger change of one h when state i moves by ±share · radiusᵢ)² [h]."""

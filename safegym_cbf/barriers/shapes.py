@@ -121,11 +121,11 @@ class Fence(PositionShape):
                 f"A Fence needs low < high on each axis, and a finite side: got {low} and {high}."
             )
         chosen = self._choose_axes(axes, low.size)
-        floors, ceilings = (np.flatnonzero(np.isfinite(side)).tolist() for side in (low, high))
+        lower, upper = (np.flatnonzero(np.isfinite(side)).tolist() for side in (low, high))
 
         def h(x: Any, low: Any, high: Any) -> list[Any]:
-            above = [x[chosen[i]] - low[i] for i in floors]
-            return above + [high[i] - x[chosen[i]] for i in ceilings]
+            above = [x[chosen[i]] - low[i] for i in lower]
+            return above + [high[i] - x[chosen[i]] for i in upper]
 
         # An open side has no constraint, so its number is never read.
         parameters = {"low": np.nan_to_num(low), "high": np.nan_to_num(high)}

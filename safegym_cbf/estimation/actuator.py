@@ -106,7 +106,7 @@ def slot_of(state: ActuatorState, plant: int, steps_ago: int) -> int:
 
 
 @kernel
-def slowness_of(state: ActuatorState, plant: int) -> float:
+def latency_of(state: ActuatorState, plant: int) -> float:
     """The lag plus the delay [s]."""
     return state.lag[plant] + state.delay[plant] * state.dt
 

@@ -23,7 +23,7 @@ class Authority(NamedTuple):
     high: Vector  # (input) [u]
     strength: Vector  # half the range; if that is unbounded, a recent peak (input) [u]
     is_followed: Indices  # whether it is such a peak (input)
-    wished: Matrix  # the size of the last wish; infinite before the first (plant, input) [u]
+    desired_size: Matrix  # of the last desired action; at first infinite (plant, input) [u]
 
     def fix_strength(self, strength: np.ndarray) -> None:
         """Give the inputs a strength that is known, in place of the peaks."""
@@ -43,10 +43,10 @@ def allocate_authority(low: np.ndarray, high: np.ndarray, plants: int) -> Author
 
 
 @kernel
-def note_wish(authority: Authority, plant: int, wish: Vector) -> None:
+def note_desired(authority: Authority, plant: int, desired: Vector) -> None:
     """Keep what the policy asked for."""
-    for j in range(wish.size):
-        authority.wished[plant, j] = abs(wish[j])
+    for j in range(desired.size):
+        authority.desired_size[plant, j] = abs(desired[j])
 
 
 @kernel
@@ -58,7 +58,7 @@ def follow_strength(authority: Authority, plant: int, u: Vector) -> None:
     """
     for j in range(u.size):
         if authority.is_followed[j]:
-            old, used = authority.strength[j], min(abs(u[j]), authority.wished[plant, j])
+            old, used = authority.strength[j], min(abs(u[j]), authority.desired_size[plant, j])
             authority.strength[j] = max(
                 _FADE * old, min(used, _FASTEST_RISE * old) if old else used
             )
@@ -70,7 +70,7 @@ def restrain(authority: Authority, plant: int, last: Vector, action: Vector) -> 
     changed = False
     for j in range(action.size):
         limit = _DOUBTFUL_RISE * max(
-            authority.strength[j], authority.wished[plant, j], abs(last[j])
+            authority.strength[j], authority.desired_size[plant, j], abs(last[j])
         )
         bounded = min(max(action[j], -limit, authority.low[j]), max(limit, authority.low[j]))
         if authority.is_followed[j] and bounded != action[j]:

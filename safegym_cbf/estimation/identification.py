@@ -21,9 +21,9 @@ from safegym_cbf.estimation.actuator import (
     GAIN_RANGE,
     Actuator,
     ActuatorState,
+    latency_of,
     revise,
     slot_of,
-    slowness_of,
 )
 from safegym_cbf.estimation.measurement import Measurement
 from safegym_cbf.estimation.window import (
@@ -33,7 +33,7 @@ from safegym_cbf.estimation.window import (
     fill_target,
     open_window,
 )
-from safegym_cbf.model.dynamics import Dynamics, Model, input_effect, input_reach
+from safegym_cbf.model.dynamics import Dynamics, Model, input_effect, input_sensitivity
 
 # A window lasts 1 / γ, but has enough steps to fit and few enough to be quick.
 _WINDOW_RANGE = (20, 400)
@@ -43,17 +43,17 @@ _SHORTEST_LAG = 0.7  # steps; less cannot be told from none
 _LAGS, _DELAYS = 24, 16  # on geometric grids, so that neighbours differ by about a fifth
 _GAIN_PRIOR = 1 / 0.18**2  # the gain is one, give or take a payload
 # The cost, in χ², of a lag as long as the window. A delay costs double: a wrong one rings.
-_SLOWNESS_PRIOR, _DELAY_COST = 8.0, 2.0
+_LATENCY_PRIOR, _DELAY_COST = 8.0, 2.0
 # In χ²: the best of hundreds of candidates fits this much of pure noise. A false lag only widens a
 # one-step margin, but it misleads a plan and the learned g, so those ask for more evidence.
-_ANY_SLOWNESS = 3.0
-# A row may be this much noisier, for its reach, than the best one before it is weighed down.
+_ANY_LATENCY = 3.0
+# A row may be this much noisier, for its sensitivity, than the best one before it is weighed down.
 _NOISIEST_ROW = 3.0
 # Until a first window has been weighed, the observer allows for this share of it as lag.
-_PRESUMED_SLOWNESS = 0.3
+_PRESUMED_LATENCY = 0.3
 _RECENT = 8  # steps: the shortest window, and the span of a mean that restarts the observer
 _FITTED = 4  # degrees of freedom that the polynomials take from a window's noise
-_SMALLEST_RESPONSE = 1e-4  # of the inputs' reach times the window; stands in for zero noise
+_SMALLEST_RESPONSE = 1e-4  # of the inputs' sensitivity times the window; stands in for zero noise
 _VISIBLE = 0.5  # a response counts from this share of the noise's energy on
 _EXPLAINED = 0.8  # the share of a response that the best candidate must account for
 _INDEPENDENT_ERRORS = 10.0  # in a window: what no candidate explains does not average out
@@ -82,7 +82,7 @@ class IdentifierState(NamedTuple):
     due: Indices  # the step at which the next window is weighed (plant)
     cross: Cube  # Σ x y over the windows so far (plant, delay, lag) [χ²]
     energy: Cube  # Σ x² likewise (plant, delay, lag) [χ²]
-    reach: Vector  # what the inputs can add to each row of ẋ; more for a faint one (state) [x/s]
+    sensitivity: Vector  # what the inputs can add to a row of ẋ; more if faint (state) [x/s]
     old_effect: Vector  # g a before the last identification (state) [x/s]
     recent_output: Vector  # the mean of a over the last steps, after it (input) [u]
 
@@ -140,7 +140,7 @@ def allocate_identifier(
     return IdentifierState(
         hop=steps // _HOPS if None in vars(known).values() else 0,
         known_gain=float(known.gain or 0),
-        scepticism=_ANY_SLOWNESS if is_for_plans else 0.0,
+        scepticism=_ANY_LATENCY if is_for_plans else 0.0,
         nominal_delay=nominal,
         grid=grid,
         window=allocate_window(steps, lags, delays.astype(np.int64), n, history),
@@ -150,7 +150,7 @@ def allocate_identifier(
         due=np.zeros(plants, np.int64),
         cross=np.zeros((plants, len(delays), len(lags))),
         energy=np.zeros((plants, len(delays), len(lags))),
-        reach=np.zeros(n),
+        sensitivity=np.zeros(n),
         old_effect=np.zeros(n),
         recent_output=np.zeros(system.n_inputs),
     )
@@ -188,14 +188,14 @@ def knows_timing(ident: IdentifierState, steps_seen: int) -> bool:
 
 
 @kernel
-def cautious_slowness(
+def cautious_latency(
     ident: IdentifierState, actuator: ActuatorState, plant: int, steps_seen: int
 ) -> float:
     """The lag plus the delay [s], or more while too few steps have been seen to know them."""
-    slowness = slowness_of(actuator, plant)
+    latency = latency_of(actuator, plant)
     if ident.hop and steps_seen < ident.window.steps:
-        return max(slowness, _PRESUMED_SLOWNESS * ident.window.steps * actuator.dt)
-    return slowness
+        return max(latency, _PRESUMED_LATENCY * ident.window.steps * actuator.dt)
+    return latency
 
 
 @kernel
@@ -210,9 +210,9 @@ def _best_candidate(
             gain = (cross[d, c] + pull) / (energy[d, c] + pull)
             gain = ident.known_gain or min(max(gain, GAIN_RANGE[0]), GAIN_RANGE[1])
             cost = gain * (gain * energy[d, c] - 2.0 * cross[d, c]) + pull * (gain - 1.0) ** 2
-            slowness = _DELAY_COST * abs(window.delays[d] - ident.nominal_delay) + window.lags[c]
-            cost += prior * _SLOWNESS_PRIOR * slowness / window.steps
-            cost += prior * ident.scepticism if slowness > 0.0 else 0.0
+            latency = _DELAY_COST * abs(window.delays[d] - ident.nominal_delay) + window.lags[c]
+            cost += prior * _LATENCY_PRIOR * latency / window.steps
+            cost += prior * ident.scepticism if latency > 0.0 else 0.0
             if cost < best[0]:
                 best = (cost, gain, d, c)
     return best
@@ -221,14 +221,14 @@ def _best_candidate(
 @kernel
 def _weigh_down_faint_rows(ident: IdentifierState, noise: Vector, dt: float) -> None:
     """Keep a row that the inputs hardly reach, as a level drone's drift, from drowning the rest."""
-    reach, least = ident.reach, math.inf
-    for row in range(reach.size):
-        if reach[row] > 0.0:
-            least = min(least, noise[row] / dt / reach[row])
+    sensitivity, least = ident.sensitivity, math.inf
+    for row in range(sensitivity.size):
+        if sensitivity[row] > 0.0:
+            least = min(least, noise[row] / dt / sensitivity[row])
     noisiest = _NOISIEST_ROW * (least + _SMALLEST_RESPONSE * ident.window.steps)
-    for row in range(reach.size):
-        if reach[row] > 0.0:
-            reach[row] = max(reach[row], noise[row] / dt / noisiest)
+    for row in range(sensitivity.size):
+        if sensitivity[row] > 0.0:
+            sensitivity[row] = max(sensitivity[row], noise[row] / dt / noisiest)
 
 
 @kernel
@@ -236,25 +236,27 @@ def _weigh_window(
     ident: IdentifierState, plant: int, steps: int, noise: Vector, dt: float, is_forced: bool
 ) -> bool:
     """Add the latest window to the evidence, if it counts; say whether it did."""
-    window, reach = ident.window, ident.reach
+    window, sensitivity = ident.window, ident.sensitivity
     length, variance, rows = min(ident.clean_steps[plant], window.steps), 0.0, 0
-    for row in range(reach.size):
-        if reach[row] > 0.0:
-            variance += (noise[row] / dt / reach[row]) ** 2
+    for row in range(sensitivity.size):
+        if sensitivity[row] > 0.0:
+            variance += (noise[row] / dt / sensitivity[row]) ** 2
             rows += 1
     if length < _RECENT or rows == 0:
         return False
     floor, energy = variance / rows + (_SMALLEST_RESPONSE * window.steps) ** 2, 0.0
     open_window(window, length, floor)
-    for row in range(reach.size):
-        if reach[row] > 0.0:
-            energy += fill_target(window, ident.response[plant], steps, row, reach[row], length)
+    for row in range(sensitivity.size):
+        if sensitivity[row] > 0.0:
+            energy += fill_target(
+                window, ident.response[plant], steps, row, sensitivity[row], length
+            )
     response = energy - variance * (length - _FITTED)
     if not (is_forced or response > _VISIBLE * floor * length * rows):
         return False
-    for row in range(reach.size):
-        if reach[row] > 0.0:
-            correlate(window, ident.drive[plant], steps, row, reach[row], length)
+    for row in range(sensitivity.size):
+        if sensitivity[row] > 0.0:
+            correlate(window, ident.drive[plant], steps, row, sensitivity[row], length)
     unexplained = max(response + _best_candidate(ident, window.cross, window.energy, 0.0)[0], 0.0)
     if not is_forced and unexplained > (1.0 - _EXPLAINED) * response:
         ident.due[plant] += _PAUSE_UNEXPLAINED * ident.hop
@@ -281,7 +283,7 @@ def identify(
     """Weigh the latest window and revise the actuator; say whether its lag or delay changed."""
     window, steps, dt = ident.window, actuator.steps[plant], actuator.dt
     for row in range(noise.size):
-        ident.reach[row] = input_reach(dynamics, row, strength)
+        ident.sensitivity[row] = input_sensitivity(dynamics, row, strength)
         ident.old_effect[row] = input_effect(dynamics, row, actuator.output[plant])
     _weigh_down_faint_rows(ident, noise, dt)
     ident.due[plant] = steps + ident.hop
@@ -318,4 +320,4 @@ def recent_residual(
 @kernel
 def is_driven(ident: IdentifierState, row: int) -> bool:
     """Whether the inputs acted on one row of ẋ at the last `identify`."""
-    return ident.reach[row] > 0.0
+    return ident.sensitivity[row] > 0.0

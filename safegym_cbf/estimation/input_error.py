@@ -2,7 +2,7 @@
 
     Δgᵢⱼ = relativeᵢⱼ · gᵢⱼ(x) + crossᵢⱼ · Rᵢ(x) / Uⱼ,
 
-with the inputs' strength U and their reach R on row i. The second term lets an input act on a
+with the inputs' strength U and their sensitivity R on row i. The second term lets an input act on a
 driven row that the model says it does not touch.
 
 Each row has a Kalman filter on θ = (the last measurement's noise, a disturbance, relative, cross).
@@ -18,9 +18,9 @@ import numpy as np
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import Cube, Matrix, Tesseract, Vector
 from safegym_cbf.compiled.vectors import copy_vector
-from safegym_cbf.estimation.actuator import GAIN_RANGE, ActuatorState, fill_acting, slowness_of
+from safegym_cbf.estimation.actuator import GAIN_RANGE, ActuatorState, fill_acting, latency_of
 from safegym_cbf.estimation.measurement import Measurement
-from safegym_cbf.model.dynamics import Dynamics, input_effect, input_error, input_reach
+from safegym_cbf.model.dynamics import Dynamics, input_effect, input_error, input_sensitivity
 
 _RELATIVE_RANGE = (GAIN_RANGE[0] - 1.0, GAIN_RANGE[1] - 1.0)
 # The priors' standard deviations. A wrong mass scales a whole row, so its entries go together.
@@ -34,7 +34,7 @@ _NOISE, _DISTURBANCE, _ENTRIES = 0, 1, 2  # places in θ
 
 
 class Doubts(NamedTuple):
-    """What else than Δg may explain a step. The first three are shares of a row's reach."""
+    """What else than Δg may explain a step. The first three are shares of a row's sensitivity."""
 
     first_disturbance: float
     disturbance_drift: float  # in a step; with less, errors of f were taken for errors of g
@@ -57,7 +57,7 @@ class InputError(NamedTuple):
     last_noise: Matrix  # (plant, state) [x]
     disturbance: Matrix  # (plant, state) [x/s]
     covariance: Tesseract  # of θ; zero before a row's first step (plant, state, θ, θ)
-    slowness: Vector  # the actuator's lag plus delay that it was learned with (plant) [s]
+    latency: Vector  # the actuator's lag plus delay that it was learned with (plant) [s]
     last_acting: Matrix  # of the step before (plant, input) [u]
     acting: Vector  # the output at a gain of one (input) [u]
     regressor: Vector  # ∂(a step's error of the state)/∂θ (θ)
@@ -69,7 +69,7 @@ class InputError(NamedTuple):
         arrays = {
             "input_error": (self.relative, self.cross),
             "input_covariance": self.covariance,
-            "input_slowness": self.slowness,
+            "input_slowness": self.latency,
         }
         return arrays if self.enabled else {}  # type: ignore[return-value]
 
@@ -87,7 +87,7 @@ def allocate_input_error(
         last_noise=np.zeros((plants, n)),
         disturbance=np.zeros((plants, n)),
         covariance=np.zeros((plants, n, size, size)),
-        slowness=np.zeros(plants),
+        latency=np.zeros(plants),
         last_acting=np.zeros((plants, m)),
         acting=np.zeros(m),
         regressor=np.zeros(size),
@@ -131,7 +131,7 @@ def break_input_error(state: InputError, plant: int) -> None:
 @kernel
 def start_input_error(state: InputError, actuator: ActuatorState, plant: int) -> None:
     """Forget all evidence, and start from the actuator's one gain."""
-    state.slowness[plant], covariance = slowness_of(actuator, plant), state.covariance[plant]
+    state.latency[plant], covariance = latency_of(actuator, plant), state.covariance[plant]
     for row in range(len(covariance)):
         for j in range(state.acting.size):
             state.relative[plant, row, j], state.cross[plant, row, j] = (
@@ -145,12 +145,12 @@ def start_input_error(state: InputError, actuator: ActuatorState, plant: int) ->
 
 @kernel
 def _let_time_pass(
-    covariance: Matrix, doubts: Doubts, m: int, reach: float, noise_variance: float
+    covariance: Matrix, doubts: Doubts, m: int, sensitivity: float, noise_variance: float
 ) -> None:
     if covariance[_DISTURBANCE, _DISTURBANCE] == 0.0:
         covariance[_NOISE, _NOISE] = noise_variance
-        covariance[_DISTURBANCE, _DISTURBANCE] = (doubts.first_disturbance * reach) ** 2
-    covariance[_DISTURBANCE, _DISTURBANCE] += (doubts.disturbance_drift * reach) ** 2
+        covariance[_DISTURBANCE, _DISTURBANCE] = (doubts.first_disturbance * sensitivity) ** 2
+    covariance[_DISTURBANCE, _DISTURBANCE] += (doubts.disturbance_drift * sensitivity) ** 2
     for a in range(_ENTRIES, len(covariance)):
         prior = (_RELATIVE_PRIOR if a < _ENTRIES + m else _CROSS_PRIOR) ** 2
         if covariance[a, a] == 0.0:
@@ -213,9 +213,9 @@ def learn_input_error(
     for j in range(m):
         acting[j] += step.slip[j]
     # With a wrong lag or delay, an input seems weaker than it is.
-    moved = abs(slowness_of(actuator, plant) - state.slowness[plant])
-    is_stale = moved > _STALE_STEPS * actuator.dt + _STALE_SHARE * state.slowness[plant]
-    timing = 1.0 if slowness_of(actuator, plant) else state.doubts.timing
+    moved = abs(latency_of(actuator, plant) - state.latency[plant])
+    is_stale = moved > _STALE_STEPS * actuator.dt + _STALE_SHARE * state.latency[plant]
+    timing = 1.0 if latency_of(actuator, plant) else state.doubts.timing
     for row in range(noise.size):
         errors = state.relative[plant, row], state.cross[plant, row]
         state.newly_explained[row] = -input_error(dynamics, row, acting, *errors, strength)
@@ -223,19 +223,22 @@ def learn_input_error(
         start_input_error(state, actuator, plant)
     for row in range(noise.size):
         relative, cross = state.relative[plant, row], state.cross[plant, row]
-        reach, covariance = input_reach(dynamics, row, strength), state.covariance[plant, row]
-        if reach > 0.0:
+        sensitivity, covariance = (
+            input_sensitivity(dynamics, row, strength),
+            state.covariance[plant, row],
+        )
+        if sensitivity > 0.0:
             regressor[_NOISE], regressor[_DISTURBANCE] = -1.0, dt
             for j in range(m):
                 regressor[_ENTRIES + j] = dt * dynamics.input_matrix[row, j] * acting[j]
-                regressor[_ENTRIES + m + j] = dt * reach * acting[j] / (strength[j] or 1.0)
+                regressor[_ENTRIES + m + j] = dt * sensitivity * acting[j] / (strength[j] or 1.0)
             expected = input_effect(dynamics, row, acting) + state.disturbance[plant, row]
             expected -= input_effect(dynamics, row, step.slip)  # which the replay has had
             expected += input_error(dynamics, row, acting, relative, cross, strength)
             innovation = dt * (step.response[row] - expected) + state.last_noise[plant, row]
-            noise_variance = noise[row] ** 2 + (state.doubts.least_noise * reach * dt) ** 2
+            noise_variance = noise[row] ** 2 + (state.doubts.least_noise * sensitivity * dt) ** 2
             noise_variance += (_RESISTED_DOUBT * step.resisted[row] * dt) ** 2
-            _let_time_pass(covariance, state.doubts, m, reach, noise_variance)
+            _let_time_pass(covariance, state.doubts, m, sensitivity, noise_variance)
             # A change of the input that came sooner or later shifts the state.
             shift = input_effect(dynamics, row, acting)
             shift -= input_effect(dynamics, row, state.last_acting[plant])

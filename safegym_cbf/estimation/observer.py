@@ -1,8 +1,8 @@
 """A disturbance observer that chooses its own bandwidth.
 
 For each state, a bank of trackers follows what the trusted network leaves over, and they are
-mixed by their recent squared errors. What the mix missed is summed as a debt and paid back over
-the next steps, so that its errors do not add up in the state.
+mixed by their recent squared errors. What the mix missed is summed in an integral term and made
+good over the next steps, so that its errors do not add up in the state.
 
 The bank is linear, so it is run on the measured residual and on the network's output apart. The
 trust in the network can then change without disturbing it.
@@ -29,10 +29,10 @@ _FASTEST = 3.0
 # A tracker's weight is (best loss / its loss) to this power: 4 % worse halves it.
 _SHARPNESS = 16
 _LEAST_RATIO = 1e-6  # keeps that power from underflowing, which is slow
-# The debt is repaid this much faster than the barriers' pace, so that it is gone before h has
-# moved; but over four steps at the least, or it would pass the noise straight on.
+# The integral term is repaid this much faster than the barriers' pace, so that it is gone before h
+# has moved; but over four steps at the least, or it would pass the noise straight on.
 _REPAYMENT_PACE, _FASTEST_REPAYMENT = 4.0, 0.25
-# Of the inputs' reach. A gust's edge has a steep slope, which says nothing of the future.
+# Of the inputs' sensitivity. A gust's edge has a steep slope, which says nothing of the future.
 _LARGEST_TREND = 0.1
 
 Field = Callable[[np.ndarray], np.ndarray]
@@ -58,7 +58,7 @@ class ObserverState(NamedTuple):
     enabled: int
     dt: float  # the control period [s]
     forgetting: float  # 1 / memory
-    repayment: float  # the share of the debt that is made good in each step
+    repayment: float  # the share of the integral term that is made good in each step
     bank: Bank
     trust: Trust
     measured: Tracks  # on the measured residual
@@ -68,7 +68,7 @@ class ObserverState(NamedTuple):
     level: Matrix  # what to add to the trusted network over the coming step (plant, state) [x/s]
     slope: Matrix  # its rate of change (plant, state) [x/s²]
     total: Matrix  # that sum, as of the last step (plant, state) [x/s]
-    debt: Matrix  # the integral of what was missed (plant, state) [x]
+    integral: Matrix  # the integral of what was missed (plant, state) [x]
     midpoint: Matrix  # of the last step; NaN if there was none (plant, state) [x]
     earlier_midpoint: Matrix  # of the step before it (plant, state) [x]
 
@@ -80,7 +80,7 @@ class ObserverState(NamedTuple):
             self.level,
             self.slope,
             self.total,
-            self.debt,
+            self.integral,
         ):
             array[plants] = 0
         self.midpoint[plants] = self.earlier_midpoint[plants] = np.nan
@@ -120,17 +120,17 @@ def allocate_observer(
         level=np.zeros(shape),
         slope=np.zeros(shape),
         total=np.zeros(shape),
-        debt=np.zeros(shape),
+        integral=np.zeros(shape),
         midpoint=np.full(shape, np.nan),
         earlier_midpoint=np.full(shape, np.nan),
     )
 
 
 @kernel
-def trend(state: ObserverState, plant: int, row: int, ahead: float, reach: float) -> float:
+def trend(state: ObserverState, plant: int, row: int, ahead: float, sensitivity: float) -> float:
     """How much the disturbance will have changed in `ahead` seconds [x/s]."""
     beyond = max(ahead - 0.5 * state.dt, 0.0)  # the level already looks half a step ahead
-    limit = _LARGEST_TREND * reach
+    limit = _LARGEST_TREND * sensitivity
     return min(max(beyond * state.slope[plant, row], -limit), limit)
 
 
@@ -152,7 +152,7 @@ def reseed(state: ObserverState, plant: int, row: int, residual: float, network:
         state.loss[plant, row, k] = 0.0
     state.level[plant, row] = residual - state.trust.share[row] * network
     state.total[plant, row] = residual
-    state.slope[plant, row] = state.debt[plant, row] = 0.0
+    state.slope[plant, row] = state.integral[plant, row] = 0.0
 
 
 @wide_kernel
@@ -172,7 +172,7 @@ def _score_trackers(state: ObserverState, plant: int, row: int) -> None:
 
 @wide_kernel
 def _mix(
-    state: ObserverState, plant: int, row: int, noise: float, slowness: float
+    state: ObserverState, plant: int, row: int, noise: float, latency: float
 ) -> tuple[float, float]:
     """The trackers' weighted level and slope; zero while the noise is unknown."""
     bank, penalised, measured, modelled = (
@@ -183,7 +183,7 @@ def _mix(
     )
     best, caution = math.inf, _CAUTION * noise**2
     for k in range(penalised.size):
-        would_ring = bank.bandwidth[k] * slowness > _FASTEST * state.dt
+        would_ring = bank.bandwidth[k] * latency > _FASTEST * state.dt
         penalised[k] = state.loss[plant, row, k] + caution * (bank.noise_gain[k] - 1.0)
         penalised[k] += 1e100 if would_ring else 0.0
         best = min(best, penalised[k])
@@ -206,7 +206,7 @@ def update_observer(
     network: Vector,
     noise: Vector,
     dt: float,
-    slowness: float,
+    latency: float,
 ) -> None:
     """Take one step of `dt` seconds.
 
@@ -214,7 +214,7 @@ def update_observer(
         explained: the part of the residual that another learner accounts for [x/s].
         network: what the network said that the rest would be [x/s].
         noise: the sensor's standard deviation on each state [x].
-        slowness: the actuator's lag plus delay [s].
+        latency: the actuator's lag plus delay [s].
     """
     per_step = 1.0 / max(dt, state.dt)  # a short step is mostly noise, so it earns no larger gain
     for row in range(noise.size):
@@ -227,7 +227,7 @@ def update_observer(
         _score_trackers(state, plant, row)
         correct(state.measured, state.bank, plant, row, per_step, dt)
         correct(state.modelled, state.bank, plant, row, per_step, dt)
-        level, state.slope[plant, row] = _mix(state, plant, row, noise[row], slowness)
-        state.debt[plant, row] += (residual - cancelled) * dt
-        state.level[plant, row] = level + state.repayment * per_step * state.debt[plant, row]
+        level, state.slope[plant, row] = _mix(state, plant, row, noise[row], latency)
+        state.integral[plant, row] += (residual - cancelled) * dt
+        state.level[plant, row] = level + state.repayment * per_step * state.integral[plant, row]
         state.total[plant, row] = state.level[plant, row] + state.trust.share[row] * network[row]

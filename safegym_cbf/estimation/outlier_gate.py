@@ -13,7 +13,7 @@ import numpy as np
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 from safegym_cbf.estimation.measurement import Measurement
-from safegym_cbf.model.dynamics import Dynamics, evaluate_dynamics, input_reach
+from safegym_cbf.model.dynamics import Dynamics, evaluate_dynamics, input_sensitivity
 
 _WILD_SIGMAS = 6.0  # normal noise goes beyond this once in 10⁹ samples
 _STRONGEST_PUSH = 2.0  # of the inputs' strength: a full reversal of them
@@ -25,25 +25,26 @@ _CLIP_SIGMAS = 4.0  # a larger jump is a gust, and counts as this much noise onl
 _GEOMETRIC_BIAS = 3.56  # mean over geometric mean of a squared normal
 _JUMP_VARIANCE = 6.0  # of white noise's second difference, over that of the noise
 _DRIFT_SHARE = 0.5  # of a step's response: how far a start may lie from the last end
-_PHANTOM_MEMORY = 30  # steps; a few periods of ringing
-# Commands that jump by this share of their reach, to no effect, are ringing against a wrong model.
+_SPURIOUS_MEMORY = 30  # steps; a few periods of ringing
+# Commands that jump by this share of their sensitivity, to no effect, are ringing against a wrong
+# model.
 _RINGING = 0.15
-_LONGEST_BLINDNESS = 10  # steps; the observer has averaged the noise down by then
+_LONGEST_DETECTION_TIME = 10  # steps; the observer has averaged the noise down by then
 _OVERFLOW, _TINY = 1e100, 1e-24  # beyond these, squares overflow or logarithms do
 
 
-class ScreenState(NamedTuple):
+class GateState(NamedTuple):
     """Each plant's last believable step, and how far residuals usually jump."""
 
     last_residual: Matrix  # (plant, state) [x/s]
     last_response: Matrix  # (plant, state) [x/s]
     last_end: Matrix  # where the last step ended; NaN after a reset (plant, state) [x]
-    phantom: Matrix  # mean square of jumps that only the actuator's model makes (plant, state)
+    spurious_jumps: Matrix  # mean square of those that only the actuator model has (plant, state)
     jump_variance: Matrix  # (plant, state) [x²]
     noise: Matrix  # the sensor's standard deviation; zero while unknown (plant, state) [x]
     samples: Indices  # steps believed (plant)
     rejected: Indices  # wild steps in a row (plant)
-    jump: Vector  # j of the step being screened (state) [x]
+    jump: Vector  # j of the step being gated (state) [x]
     pushed_state: Vector  # its start, after the strongest push (state) [x]
     unpushed_drift: Vector  # f at its start (state) [x/s]
     push_limit: Vector  # the jump that the push explains (state) [x]
@@ -58,14 +59,14 @@ class ScreenState(NamedTuple):
         return {"noise": self.jump_variance, "noise_samples": self.samples}
 
 
-def allocate_screen(plants: int, n_states: int) -> ScreenState:
-    """A screen that has seen nothing."""
+def allocate_gate(plants: int, n_states: int) -> GateState:
+    """A outlier gate that has seen nothing."""
     shape = plants, n_states
-    return ScreenState(
+    return GateState(
         last_residual=np.zeros(shape),
         last_response=np.zeros(shape),
         last_end=np.full(shape, np.nan),
-        phantom=np.zeros(shape),
+        spurious_jumps=np.zeros(shape),
         jump_variance=np.zeros(shape),
         noise=np.zeros(shape),
         samples=np.zeros(plants, np.int64),
@@ -78,12 +79,12 @@ def allocate_screen(plants: int, n_states: int) -> ScreenState:
 
 
 @kernel
-def follows_on(screen: ScreenState, plant: int, x: Vector, x_next: Vector, dt: float) -> bool:
+def follows_on(gate: GateState, plant: int, x: Vector, x_next: Vector, dt: float) -> bool:
     """Whether a step starts about where the last one ended, so that none was left out."""
-    end, result = screen.last_end[plant], True
+    end, result = gate.last_end[plant], True
     for i in range(x.size):
-        usual = _WILD_SIGMAS * math.sqrt(screen.jump_variance[plant, i])
-        drift = _DRIFT_SHARE * dt * abs(screen.last_response[plant, i])
+        usual = _WILD_SIGMAS * math.sqrt(gate.jump_variance[plant, i])
+        drift = _DRIFT_SHARE * dt * abs(gate.last_response[plant, i])
         result &= not abs(x[i] - end[i]) > usual + drift
         end[i] = x_next[i]
     return result
@@ -91,28 +92,34 @@ def follows_on(screen: ScreenState, plant: int, x: Vector, x_next: Vector, dt: f
 
 @kernel
 def _fill_push_limit(
-    screen: ScreenState, dynamics: Dynamics, x: Vector, strength: Vector, dt: float
+    gate: GateState, dynamics: Dynamics, x: Vector, strength: Vector, dt: float
 ) -> None:
     """How far the strongest push moves each state in a step, directly or through f."""
     evaluate_dynamics(dynamics, x)
     for i in range(x.size):
-        screen.pushed_state[i] = x[i] + _STRONGEST_PUSH * dt * input_reach(dynamics, i, strength)
-        screen.unpushed_drift[i] = dynamics.drift[i]
-    evaluate_dynamics(dynamics, screen.pushed_state)
+        gate.pushed_state[i] = x[i] + _STRONGEST_PUSH * dt * input_sensitivity(
+            dynamics, i, strength
+        )
+        gate.unpushed_drift[i] = dynamics.drift[i]
+    evaluate_dynamics(dynamics, gate.pushed_state)
     for i in range(x.size):
-        through_drift = dt * abs(dynamics.drift[i] - screen.unpushed_drift[i])
-        screen.push_limit[i] = screen.pushed_state[i] - x[i] + through_drift
+        through_drift = dt * abs(dynamics.drift[i] - gate.unpushed_drift[i])
+        gate.push_limit[i] = gate.pushed_state[i] - x[i] + through_drift
 
 
 @kernel
-def _learn_noise(screen: ScreenState, plant: int, step: Measurement, is_wild: bool) -> None:
-    residual, response = screen.last_residual[plant], screen.last_response[plant]
-    variance, samples = screen.jump_variance[plant], screen.samples[plant]
-    screen.samples[plant] += 1
+def _learn_noise(gate: GateState, plant: int, step: Measurement, is_wild: bool) -> None:
+    residual, response = gate.last_residual[plant], gate.last_response[plant]
+    variance, samples = gate.jump_variance[plant], gate.samples[plant]
+    gate.samples[plant] += 1
     for i in range(residual.size):
-        square = screen.jump[i] ** 2 + _TINY
-        phantom = (step.residual[i] - residual[i]) ** 2 - (step.response[i] - response[i]) ** 2
-        screen.phantom[plant, i] += (phantom - screen.phantom[plant, i]) / _PHANTOM_MEMORY
+        square = gate.jump[i] ** 2 + _TINY
+        spurious_jumps = (step.residual[i] - residual[i]) ** 2 - (
+            step.response[i] - response[i]
+        ) ** 2
+        gate.spurious_jumps[plant, i] += (
+            spurious_jumps - gate.spurious_jumps[plant, i]
+        ) / _SPURIOUS_MEMORY
         residual[i], response[i] = step.residual[i], step.response[i]
         if samples > _FIRST_SAMPLES or (is_wild and samples):
             square = square if is_wild else min(square, _CLIP_SIGMAS**2 * variance[i])
@@ -120,12 +127,12 @@ def _learn_noise(screen: ScreenState, plant: int, step: Measurement, is_wild: bo
         elif samples:  # with nothing to clip by yet, a geometric mean resists outliers
             share = 1.0 / samples
             variance[i] = variance[i] ** (1.0 - share) * (_GEOMETRIC_BIAS * square) ** share
-        screen.noise[plant, i] = math.sqrt(variance[i] / _JUMP_VARIANCE)
+        gate.noise[plant, i] = math.sqrt(variance[i] / _JUMP_VARIANCE)
 
 
 @kernel
 def accept(
-    screen: ScreenState,
+    gate: GateState,
     dynamics: Dynamics,
     plant: int,
     x: Vector,
@@ -140,53 +147,53 @@ def accept(
     """
     is_wild, has_limit = False, False
     for i in range(x.size):
-        screen.jump[i] = dt * min(
-            abs(step.residual[i] - screen.last_residual[plant, i]),
-            abs(step.response[i] - screen.last_response[plant, i]),
+        gate.jump[i] = dt * min(
+            abs(step.residual[i] - gate.last_residual[plant, i]),
+            abs(step.response[i] - gate.last_response[plant, i]),
         )
-        excess = screen.jump[i] - _WILD_SIGMAS * math.sqrt(screen.jump_variance[plant, i])
+        excess = gate.jump[i] - _WILD_SIGMAS * math.sqrt(gate.jump_variance[plant, i])
         if not excess < _OVERFLOW:
             return False
         if excess > 0.0 and not has_limit:
-            _fill_push_limit(screen, dynamics, x, strength, dt)
+            _fill_push_limit(gate, dynamics, x, strength, dt)
             has_limit = True
-        is_wild = is_wild or (excess > 0.0 and excess > screen.push_limit[i])
-    if is_wild and screen.rejected[plant] < _MOST_REJECTED:
-        screen.rejected[plant] += 1
+        is_wild = is_wild or (excess > 0.0 and excess > gate.push_limit[i])
+    if is_wild and gate.rejected[plant] < _MOST_REJECTED:
+        gate.rejected[plant] += 1
         return False
     if not is_wild:
-        screen.rejected[plant] = 0
-    _learn_noise(screen, plant, step, is_wild)
+        gate.rejected[plant] = 0
+    _learn_noise(gate, plant, step, is_wild)
     return True
 
 
 @kernel
-def is_in_doubt(screen: ScreenState, plant: int) -> bool:
+def is_in_doubt(gate: GateState, plant: int) -> bool:
     """Whether the last step was wild."""
-    return screen.rejected[plant] > 0
+    return gate.rejected[plant] > 0
 
 
 @kernel
-def blindness_of(
-    screen: ScreenState, dynamics: Dynamics, plant: int, strength: Vector, dt: float
+def detection_time_of(
+    gate: GateState, dynamics: Dynamics, plant: int, strength: Vector, dt: float
 ) -> float:
     """maxⱼ minᵢ σᵢ / (|gᵢⱼ| Uⱼ) [s]: how long a push as strong as an input hides in the noise."""
-    blindness = 0.0
+    detection_time = 0.0
     for j in range(strength.size):
         soonest = math.inf
         for i in range(dynamics.drift.size):
             effect = abs(dynamics.input_matrix[i, j]) * strength[j]
             if effect > 0.0:
-                soonest = min(soonest, screen.noise[plant, i] / effect)
-        blindness = max(blindness, soonest if soonest < math.inf else 0.0)
-    return min(blindness, _LONGEST_BLINDNESS * dt)
+                soonest = min(soonest, gate.noise[plant, i] / effect)
+        detection_time = max(detection_time, soonest if soonest < math.inf else 0.0)
+    return min(detection_time, _LONGEST_DETECTION_TIME * dt)
 
 
 @kernel
-def is_ringing(screen: ScreenState, dynamics: Dynamics, plant: int, strength: Vector) -> bool:
+def is_ringing(gate: GateState, dynamics: Dynamics, plant: int, strength: Vector) -> bool:
     """Whether the commands jump about while the plant does not."""
     result = False
     for i in range(dynamics.drift.size):
-        ringing = _RINGING * input_reach(dynamics, i, strength)
-        result |= screen.phantom[plant, i] > ringing**2 > 0.0
+        ringing = _RINGING * input_sensitivity(dynamics, i, strength)
+        result |= gate.spurious_jumps[plant, i] > ringing**2 > 0.0
     return result

@@ -1,6 +1,6 @@
 """The least-squares sums of one window of steps, for every candidate lag and delay.
 
-The summed response y = Σ(ẋ − f) is compared with x = Σ g a, both over the inputs' reach. A
+The summed response y = Σ(ẋ − f) is compared with x = Σ g a, both over the inputs' sensitivity. A
 quadratic is first projected out of both, which removes a disturbance and its slope. The next
 degrees are removed in part, as far as a smooth disturbance would outweigh the noise in them
 (generalised least squares). Time counts in steps.
@@ -16,7 +16,9 @@ from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 
 _DEGREES = 6  # `correlate` holds one sum for each in a register
 _WHOLLY_REMOVED = 3  # degrees: an offset, a disturbance and its slope
-_SMOOTH_SHARE = 0.2  # of the inputs' reach, at two radians a window: the disturbance to expect
+_SMOOTH_SHARE = (
+    0.2  # of the inputs' sensitivity, at two radians a window: the disturbance to expect
+)
 
 
 class WindowState(NamedTuple):
@@ -81,13 +83,13 @@ def open_window(window: WindowState, length: int, variance: float) -> None:
 
 @kernel
 def fill_target(
-    window: WindowState, response: Matrix, steps: int, row: int, reach: float, length: int
+    window: WindowState, response: Matrix, steps: int, row: int, sensitivity: float, length: int
 ) -> float:
     """Make one row's y from the ring `response`, which has seen `steps` steps; return Σ y²."""
     target, total, energy = window.target[row], 0.0, 0.0
     for k in range(length):
         total += response[(steps - length + k) % len(response), row]
-        target[k] = total / reach
+        target[k] = total / sensitivity
         energy += target[k] ** 2
     for degree in range(_DEGREES):
         along = 0.0
@@ -101,11 +103,11 @@ def fill_target(
 
 @wide_kernel
 def correlate(
-    window: WindowState, drive: Matrix, steps: int, row: int, reach: float, length: int
+    window: WindowState, drive: Matrix, steps: int, row: int, sensitivity: float, length: int
 ) -> None:
     """Add one row's Σ x y and Σ x² for every candidate, from the ring `drive` of g u."""
     lagged, outputs, totals, basis = window.lagged, window.outputs, window.totals, window.basis
-    history, scale = len(drive), 1.0 / reach
+    history, scale = len(drive), 1.0 / sensitivity
     for c in range(outputs.size):
         outputs[c], totals[c] = drive[steps % history, row], 0.0
     for k in range(history):

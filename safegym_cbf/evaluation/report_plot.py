@@ -58,4 +58,4 @@ def draw_report(figure: Any, report: Report) -> None:
     last.set_title(
         "corrections, in the colour of the barrier that called for each", loc="left", fontsize=10
     )
-    last.set(xlabel="time [s]", ylabel="‖action − wish‖", ylim=(0, None))
+    last.set(xlabel="time [s]", ylabel="‖action − desired‖", ylim=(0, None))

@@ -1,4 +1,4 @@
-"""Reading what the filter did from one of our own logs: clearances, wishes and barriers."""
+"""Reading what the filter did from one of our logs: clearances, corrections and barriers."""
 
 import itertools
 from pathlib import Path
@@ -20,7 +20,7 @@ class Report(NamedTuple):
     is_point_mass: bool  # whether it is of one of our environments
     labels: list[str]
     clearances: np.ndarray  # (row, label)
-    corrections: np.ndarray  # ‖action − wish‖; NaN where there was no action
+    corrections: np.ndarray  # ‖action − desired‖; NaN where there was no action
     blockers: np.ndarray  # the place in `labels`; their count for another cause, and −1 for none
     t: np.ndarray  # running on through resets [s]
 
@@ -51,22 +51,22 @@ def read_report(path: PathLike) -> Report | None:
             return None
         headings = [heading.strip() for heading in header.headings]
         shown = [k for k, text in enumerate(headings) if text.casefold().startswith(CLEARANCE)]
-        actions, wishes = _vector(header, "u"), _vector(header, "wish")
-        if not shown or len(actions) != len(wishes) or header.place("barrier") is None:
+        actions, desired_actions = _vector(header, "u"), _vector(header, "wish")
+        if not shown or len(actions) != len(desired_actions) or header.place("barrier") is None:
             return None
-        parser = RowParser(header, [*actions, *wishes, *shown], header.place("barrier"))
+        parser = RowParser(header, [*actions, *desired_actions, *shown], header.place("barrier"))
         if not len(table := parser.read(head, file, path)):
             return None
     labels = [headings[place][len(CLEARANCE) :] for place in shown]
     similar = {_key(label): k for k, label in enumerate(labels)} | {"": -1}
     codes = {text: similar.get(_key(text), len(labels)) for text in set(parser.texts)}
     codes |= {label: k for k, label in enumerate(labels)}
-    applied, wished, clearances = np.hsplit(table[:, 3:], [len(actions), 2 * len(actions)])
+    applied, desired, clearances = np.hsplit(table[:, 3:], [len(actions), 2 * len(actions)])
     return Report(
         is_point_mass=header.place("d0") is not None,
         labels=labels,
         clearances=clearances,
-        corrections=np.linalg.norm(applied - wished, axis=1),
+        corrections=np.linalg.norm(applied - desired, axis=1),
         blockers=np.array([codes[text] for text in parser.texts]),
         t=running_time(table[:, 2]),
     )

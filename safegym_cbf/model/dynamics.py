@@ -102,7 +102,7 @@ def input_effect(dynamics: Dynamics, row: int, u: Vector) -> float:
 
 
 @kernel
-def input_reach(dynamics: Dynamics, row: int, strength: Vector) -> float:
+def input_sensitivity(dynamics: Dynamics, row: int, strength: Vector) -> float:
     """Σⱼ |gᵢⱼ| strengthⱼ: the most that inputs within ±`strength` add to one row of ẋ."""
     total = 0.0
     for j in range(strength.size):
@@ -114,9 +114,9 @@ def input_reach(dynamics: Dynamics, row: int, strength: Vector) -> float:
 def input_error(
     dynamics: Dynamics, row: int, u: Vector, relative: Vector, cross: Vector, strength: Vector
 ) -> float:
-    """One row of Δg u, with Δgⱼ = relativeⱼ gⱼ + crossⱼ · the inputs' reach / strengthⱼ."""
-    reach, scaled, crossed = input_reach(dynamics, row, strength), 0.0, 0.0
-    for j in range(u.size if reach else 0):
+    """One row of Δg u, with Δgⱼ = relativeⱼ gⱼ + crossⱼ · the inputs' sensitivity / strengthⱼ."""
+    sensitivity, scaled, crossed = input_sensitivity(dynamics, row, strength), 0.0, 0.0
+    for j in range(u.size if sensitivity else 0):
         scaled += relative[j] * dynamics.input_matrix[row, j] * u[j]
         crossed += cross[j] * u[j] / strength[j] if strength[j] > 0.0 else 0.0
-    return scaled + crossed * reach
+    return scaled + crossed * sensitivity

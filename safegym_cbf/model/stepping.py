@@ -132,7 +132,7 @@ def linearise(
     for column in range(x.size + u.size):
         is_state = column < x.size
         j = column if is_state else column - x.size
-        nudged, slopes = (state, by_state) if is_state else (action, by_input)
+        nudged, jacobians = (state, by_state) if is_state else (action, by_input)
         if is_state and not stepper.is_felt[j]:
             for i in range(x.size):
                 by_state[i, j] = 1.0 if i == j else 0.0
@@ -142,4 +142,4 @@ def linearise(
         advance(stepper, state, action, push, dt, parts, moved)
         per_nudge, nudged[j] = 1.0 / (nudged[j] - kept), kept
         for i in range(x.size):
-            slopes[i, j] = (moved[i] - end[i]) * per_nudge
+            jacobians[i, j] = (moved[i] - end[i]) * per_nudge

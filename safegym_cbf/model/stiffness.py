@@ -16,8 +16,8 @@ _STIFF = 2.0
 @cache
 def drift_jacobian(f: sympy.Matrix) -> sympy.Matrix:
     """∂f/∂x. The slope of Γ cannot be compiled, and counts as zero."""
-    slopes = [slope(rate, state) for rate in real_form(f) for state in state_symbols(f.rows)]
-    entries = [sympy.S.Zero if entry.has(sympy.polygamma) else entry for entry in slopes]
+    jacobians = [slope(rate, state) for rate in real_form(f) for state in state_symbols(f.rows)]
+    entries = [sympy.S.Zero if entry.has(sympy.polygamma) else entry for entry in jacobians]
     return sympy.ImmutableMatrix(f.rows, f.rows, entries)
 
 

@@ -85,8 +85,8 @@ class ControlAffine:
         from scipy.linalg import expm
 
         n, flow = self.n_states, np.zeros((len(x), self.n_states + 1, self.n_states + 1))
-        slopes = evaluate(list(state_symbols(n)), list(drift_jacobian(self.drift)), x.T)
-        flow[:, :n, :n], flow[:, :n, n] = slopes.T.reshape(-1, n, n), self.rate(x, u)
+        jacobians = evaluate(list(state_symbols(n)), list(drift_jacobian(self.drift)), x.T)
+        flow[:, :n, :n], flow[:, :n, n] = jacobians.T.reshape(-1, n, n), self.rate(x, u)
         return expm(np.nan_to_num(flow * dt[:, None, None], posinf=0, neginf=0))[:, :n, n]
 
     def kinematic_rows(self) -> np.ndarray:

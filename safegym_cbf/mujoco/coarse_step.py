@@ -24,7 +24,7 @@ from safegym_cbf.mujoco.forward import (
 from safegym_cbf.mujoco.physics import Layout, Physics
 from safegym_cbf.mujoco.servos import aim_servos
 
-_LARGEST_TURN = 0.7  # rad; gyroscopic forces are integrated to 1 % a leap up to this
+_LARGEST_TURN = 0.7  # rad; gyroscopic forces are integrated to 1 % a coarse step up to this
 _SWEEPS = 6  # of Gauss-Seidel; joints that rest on their stops together are weakly coupled
 
 
@@ -50,9 +50,9 @@ def _move(layout: Layout, x: Vector, span: float) -> None:
     for k in range(len(layout.quaternions)):
         first, spin = layout.quaternions[k, 0], layout.quaternions[k, 1]
         half = 0.5 * span * math.sqrt(x[spin] ** 2 + x[spin + 1] ** 2 + x[spin + 2] ** 2)
-        rate, reach = turn_rate(x, first, spin), span * math.sin(half) / half if half else span
+        rate, arc = turn_rate(x, first, spin), span * math.sin(half) / half if half else span
         for i in range(4):
-            x[first + i] = math.cos(half) * x[first + i] + reach * rate[i]
+            x[first + i] = math.cos(half) * x[first + i] + arc * rate[i]
 
 
 @kernel
@@ -144,7 +144,7 @@ def _take_middle_speeds(ph: Physics, middle: Vector, span: float, rates: Vector)
 
 @kernel
 def parts_for(ph: Physics, x: Vector, dt: float, least: int) -> int:
-    """How many leaps `dt` seconds take if nothing is to turn far in one; at most one a step."""
+    """Into how many `dt` seconds are cut so that nothing turns far in one; at most one a step."""
     fastest = 0.0
     for i in ph.layout.spins:
         fastest = max(fastest, abs(x[i]))
@@ -180,7 +180,7 @@ def kick(
 
 
 @routine
-def leap(
+def coarse_step(
     ph: Physics,
     x: Vector,
     u: Vector,

@@ -47,12 +47,12 @@ def exact(model: mujoco.MjModel) -> mujoco.MjModel:
 def without(model: mujoco.MjModel, trees: np.ndarray) -> mujoco.MjModel:
     """An exact copy in which some trees touch nothing, and have no stops or friction."""
     model = exact(model)
-    is_ghost = np.isin(model.body_treeid, trees)
+    is_left_out = np.isin(model.body_treeid, trees)
     for masks in (model.geom_contype, model.geom_conaffinity):
-        masks[is_ghost[model.geom_bodyid]] = 0
-    model.body_contype[is_ghost] = model.body_conaffinity[is_ghost] = 0
-    model.jnt_limited[is_ghost[model.jnt_bodyid]] = 0
-    model.dof_frictionloss[is_ghost[model.dof_bodyid]] = 0
+        masks[is_left_out[model.geom_bodyid]] = 0
+    model.body_contype[is_left_out] = model.body_conaffinity[is_left_out] = 0
+    model.jnt_limited[is_left_out[model.jnt_bodyid]] = 0
+    model.dof_frictionloss[is_left_out[model.dof_bodyid]] = 0
     if not (anatomy.may_touch(model) or model.jnt_limited.any()):
         _switch(model, "CONSTRAINT")
     return model
@@ -68,7 +68,7 @@ def is_plain_motor(model: mujoco.MjModel) -> np.ndarray:
     )
 
 
-def servo_slopes(model: mujoco.MjModel, secant: np.ndarray) -> np.ndarray:
+def servo_gains(model: mujoco.MjModel, secant: np.ndarray) -> np.ndarray:
     """Each servo's change of force between two inputs, over their difference; zero for others."""
     is_servo = ~is_plain_motor(model) & (model.actuator_dyntype == mujoco.mjtDyn.mjDYN_NONE)
     spans = np.ptp(model.actuator_forcerange, axis=1) / np.ptp(secant, axis=0).clip(min=1e-300)

@@ -9,8 +9,8 @@ from safegym_cbf.compiled import jit
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Matrix, Vector, array_at, unpacker
 from safegym_cbf.compiled.vectors import copy_vector
-from safegym_cbf.mujoco import kinematics as gauge
-from safegym_cbf.mujoco.coarse_step import blame_stops, leap, parts_for, turn_rate
+from safegym_cbf.mujoco import kinematics
+from safegym_cbf.mujoco.coarse_step import blame_stops, coarse_step, parts_for, turn_rate
 from safegym_cbf.mujoco.failures import Results, guarded
 from safegym_cbf.mujoco.forward import (
     accelerate,
@@ -29,7 +29,7 @@ from safegym_cbf.mujoco.jacobians import chain, difference
 from safegym_cbf.mujoco.physics import Physics
 from safegym_cbf.mujoco.servos import aim_servos
 
-_unpack, _unpack_gauge = unpacker(Physics), unpacker(gauge.Gauge)
+_unpack, _unpack_kinematics = unpacker(Physics), unpacker(kinematics.Kinematics)
 
 
 @kernel
@@ -63,8 +63,8 @@ def _simulate(ph: Physics, x: Vector, u: Vector, dt: float, end: Vector) -> None
             dof = layout.dofs[i - first]
             ph.resisted[i] += (world.qacc[dof] - world.qacc_smooth[dof]) / count
         for j in range(u.size):
-            if ph.servo_slopes[j]:
-                ph.effective[j] += (world.actuator_force[j] / ph.servo_slopes[j] - u[j]) / count
+            if ph.servo_gains[j]:
+                ph.effective[j] += (world.actuator_force[j] / ph.servo_gains[j] - u[j]) / count
     for i in range(first):
         end[i] = world.qpos[layout.positions[i]]
     for i in range(first, end.size):
@@ -152,7 +152,7 @@ def addresses() -> list[int]:
         else:
             _simulate_pushed(ph, array_at(x, (n,)), u, push, errors, dt)
         for part in range(parts):
-            leap(ph, ph.end if part else array_at(x, (n,)), u, push, errors, dt / parts)
+            coarse_step(ph, ph.end if part else array_at(x, (n,)), u, push, errors, dt / parts)
         copy_vector(ph.end, array_at(end, (n,)))
 
     def linearise(
@@ -169,23 +169,23 @@ def addresses() -> list[int]:
         for part in range(count):
             if part == 0 or count > parts:
                 copy_vector(ph.end, ph.start)
-                is_sound &= leap(ph, ph.start, u, push, errors, dt / count)
+                is_sound &= coarse_step(ph, ph.start, u, push, errors, dt / count)
                 if is_sound:
                     difference(ph, u, push, errors, array_at(scales, (n,)), dt / count)
             chain(ph, part == 0)
         for column in range(n + m):
-            slopes = array_at(by_state, (n, width)) if column < n else array_at(by_input, (n, m))
+            jacobians = array_at(by_state, (n, width)) if column < n else array_at(by_input, (n, m))
             for i in range(n):
                 slope = ph.chained[column, i] if is_sound else math.nan
-                slopes[i, column if column < n else column - n] = slope
+                jacobians[i, column if column < n else column - n] = slope
 
     def extend(
         context: Any, x: Any, ahead: float, first: int, last: int, is_nudged: int, variables: Any
     ) -> None:
-        meter = _unpack_gauge(context)
-        n, count = meter.n_states, meter.n_states + len(meter.quantities)
+        posed = _unpack_kinematics(context)
+        n, count = posed.n_states, posed.n_states + len(posed.quantities)
         filled = array_at(variables, (count,))
-        gauge.extend(meter, array_at(x, (n,)), ahead, first, last, is_nudged, filled)
+        kinematics.extend(posed, array_at(x, (n,)), ahead, first, last, is_nudged, filled)
 
     # What is void if MuJoCo fails, from the simulation and the arguments after the context.
     results: dict[Callable[..., None], Results] = {

@@ -126,8 +126,8 @@ def add_input_error(
         copy_vector(u, ph.coarse.ctrl)
         run(ph.mj.fwdActuation, ph.coarse)
         for j in range(u.size):
-            if ph.servo_slopes[j]:
-                ph.effective[j] = ph.coarse.actuator_force[j] / ph.servo_slopes[j]
+            if ph.servo_gains[j]:
+                ph.effective[j] = ph.coarse.actuator_force[j] / ph.servo_gains[j]
     for i in range(ph.layout.positions.size, push.size):
         total[i] = push[i] + input_error(
             ph.dynamics, i, ph.effective, relative[i], cross[i], strength

@@ -1,8 +1,8 @@
-"""Compiled: the slopes of a long step, by differences that redo only the stages that change.
+"""Compiled: the Jacobians of a long step, by differences that redo only the stages that change.
 
 They only steer the search for a plan, and rollouts verify it. So Δg is held, a contact that exerts
 no force is left out, loose objects have no effect, and where a model's stiffness
-splits a knot, its first part stands for them all.
+splits a stage, its first part stands for them all.
 """
 
 from safegym_cbf.compiled.jit import kernel, routine
@@ -24,9 +24,9 @@ def _nudge(values: Vector, i: int, scale: float) -> float:
 
 
 @kernel
-def _note_slopes(ph: Physics, per_nudge: float, slopes: Vector) -> None:
-    for i in range(slopes.size):
-        slopes[i] = (ph.moved[i] - ph.end[i]) * per_nudge
+def _note_jacobians(ph: Physics, per_nudge: float, jacobians: Vector) -> None:
+    for i in range(jacobians.size):
+        jacobians[i] = (ph.moved[i] - ph.end[i]) * per_nudge
 
 
 @kernel
@@ -49,7 +49,7 @@ def _by_inputs(
         for i in range(push.size if ph.effective[j] == before else 0):
             ph.nudged_push[i] += ph.dynamics.input_matrix[i, j] / per_nudge
         kick(ph, ph.middle, ph.nudged_input, ph.nudged_push, span, touches, ph.moved)
-        _note_slopes(ph, per_nudge, ph.by_start[push.size + j])
+        _note_jacobians(ph, per_nudge, ph.by_start[push.size + j])
 
 
 @kernel
@@ -65,7 +65,7 @@ def _by_middle(ph: Physics, u: Vector, scales: Vector, span: float, touches: boo
             take_pose(ph, ph.nudged, touches)
         take_speeds(ph, ph.nudged)
         kick(ph, ph.nudged, u, ph.push, span, touches, ph.moved)
-        _note_slopes(ph, per_nudge, ph.by_middle[i])
+        _note_jacobians(ph, per_nudge, ph.by_middle[i])
 
 
 @kernel
@@ -96,7 +96,7 @@ def difference(
     scales: Vector,
     span: float,
 ) -> None:
-    """Fill `ph.by_start` for the leap that was just taken from `ph.start`."""
+    """Fill `ph.by_start` for the coarse step that was just taken from `ph.start`."""
     touches = False
     for dof in range(ph.qfrc_constraint.size if ph.may_touch else 0):
         touches |= ph.qfrc_constraint[dof] != 0.0
@@ -107,7 +107,7 @@ def difference(
 
 @kernel
 def chain(ph: Physics, is_first: bool) -> None:
-    """Make `ph.chained` the slopes of the leaps so far, and one more with those in `by_start`."""
+    """Extend `ph.chained`, the Jacobians of the parts so far, by the one in `by_start`."""
     for column in range(len(ph.by_start)):
         copy_vector(ph.chained[column], ph.moved)
         for i in range(ph.moved.size):

@@ -28,7 +28,7 @@ class Motion(NamedTuple):
     ahead: Vector  # the time that was written last (1) [s]
 
 
-class Gauge(NamedTuple):
+class Kinematics(NamedTuple):
     """A world of its own, which is only ever posed."""
 
     mj: Library
@@ -47,12 +47,12 @@ class Gauge(NamedTuple):
     motion: Motion
 
 
-def allocate_gauge(
+def allocate_kinematics(
     data: mujoco.MjData, layout: Layout, n: int, quantities: list[Quantity]
-) -> Gauge:
+) -> Kinematics:
     """Valid for as long as `data` lives."""
     size = sum(getattr(data.model, name).size for name in MOVABLE)
-    return Gauge(
+    return Kinematics(
         library(),
         world_of(data, data.model),
         layout,
@@ -76,9 +76,11 @@ def allocate_gauge(
     )
 
 
-def set_motion(gauge: Gauge, data: mujoco.MjData, rates: Mapping[str, np.ndarray]) -> None:
+def set_motion(
+    kinematics: Kinematics, data: mujoco.MjData, rates: Mapping[str, np.ndarray]
+) -> None:
     """Take the rates of the model's arrays, whose present values were just written."""
-    motion, bodies, first = gauge.motion, mocap_bodies(data.model), 0
+    motion, bodies, first = kinematics.motion, mocap_bodies(data.model), 0
     arrays = [(getattr(data.model, name), rate.copy()) for name, rate in rates.items()]
     for name, (_, rate) in zip(rates, arrays.copy(), strict=True):
         if name.startswith("body_"):  # the data has a mocap body's pose
@@ -89,19 +91,19 @@ def set_motion(gauge: Gauge, data: mujoco.MjData, rates: Mapping[str, np.ndarray
         own, first = slice(first, first + len(places)), first + len(places)
         motion.addresses[own] = array.ctypes.data + array.itemsize * places
         motion.values[own], motion.rates[own] = array.flat[places], rate.flat[places]
-    motion.used[0], motion.ahead[0], gauge.last_request[:] = first, 0.0, 0
+    motion.used[0], motion.ahead[0], kinematics.last_request[:] = first, 0.0, 0
 
 
 @kernel
-def _anchor(gauge: Gauge, k: int, distance: float) -> None:
-    points, anchor = gauge.points, gauge.anchors[k]
+def _anchor(kinematics: Kinematics, k: int, distance: float) -> None:
+    points, anchor = kinematics.points, kinematics.anchors[k]
     for side in range(2):
-        geom = gauge.quantities[k, 2 + side]
+        geom = kinematics.quantities[k, 2 + side]
         for a in range(3):
             anchor[3 * side + a] = 0.0
             for b in range(3):
-                offset = points[3 * side + b] - gauge.geom_xpos[geom, b]
-                anchor[3 * side + a] += gauge.geom_xmat[geom, 3 * b + a] * offset
+                offset = points[3 * side + b] - kinematics.geom_xpos[geom, b]
+                anchor[3 * side + a] += kinematics.geom_xmat[geom, 3 * b + a] * offset
     length = 0.0
     for a in range(3):
         anchor[6 + a] = (points[3 + a] - points[a]) / distance
@@ -111,69 +113,84 @@ def _anchor(gauge: Gauge, k: int, distance: float) -> None:
 
 
 @kernel
-def _between_anchors(gauge: Gauge, k: int) -> float:
+def _between_anchors(kinematics: Kinematics, k: int) -> float:
     """The distance to first order. MuJoCo's own is iterated, and too rough to be differenced."""
-    anchor, total = gauge.anchors[k], 0.0
+    anchor, total = kinematics.anchors[k], 0.0
     for side in range(2):
-        geom = gauge.quantities[k, 2 + side]
+        geom = kinematics.quantities[k, 2 + side]
         for a in range(3):
-            place = gauge.geom_xpos[geom, a]
+            place = kinematics.geom_xpos[geom, a]
             for b in range(3):
-                place += gauge.geom_xmat[geom, 3 * a + b] * anchor[3 * side + b]
+                place += kinematics.geom_xmat[geom, 3 * a + b] * anchor[3 * side + b]
             total += (2 * side - 1) * anchor[6 + a] * place
     return total
 
 
 @kernel
-def _read(gauge: Gauge, k: int, is_nudged: bool) -> float:
-    world, row = gauge.world, gauge.quantities[k]
+def _read(kinematics: Kinematics, k: int, is_nudged: bool) -> float:
+    world, row = kinematics.world, kinematics.quantities[k]
     kind, part, index, other = row[0], row[1], row[2], row[3]
     if kind == PLACE:
         places = (
-            gauge.site_xpos if part == SITE else gauge.xpos if part == BODY else gauge.geom_xpos
+            kinematics.site_xpos
+            if part == SITE
+            else kinematics.xpos
+            if part == BODY
+            else kinematics.geom_xpos
         )
         return places[index, other]
     if kind == VELOCITY:
-        call(gauge.mj.objectVelocity, (world.model, world.data, part, index, gauge.points, 0))
-        return gauge.points[3 + other]
-    if is_nudged and not math.isnan(gauge.anchors[k, 6]):
-        return _between_anchors(gauge, k)
-    request = (world.model, world.data, index, other, FARTHEST, gauge.points)
-    distance = call_for_real(gauge.mj.geomDistance, request)
+        call(
+            kinematics.mj.objectVelocity,
+            (world.model, world.data, part, index, kinematics.points, 0),
+        )
+        return kinematics.points[3 + other]
+    if is_nudged and not math.isnan(kinematics.anchors[k, 6]):
+        return _between_anchors(kinematics, k)
+    request = (world.model, world.data, index, other, FARTHEST, kinematics.points)
+    distance = call_for_real(kinematics.mj.geomDistance, request)
     if not is_nudged:
-        _anchor(gauge, k, distance)
+        _anchor(kinematics, k, distance)
     return distance
 
 
 @kernel
 def extend(
-    gauge: Gauge, x: Vector, ahead: float, first: int, last: int, is_nudged: int, variables: Vector
+    kinematics: Kinematics,
+    x: Vector,
+    ahead: float,
+    first: int,
+    last: int,
+    is_nudged: int,
+    variables: Vector,
 ) -> None:
     """Fill `variables` with `x`, and those from `first` to before `last` with their quantities.
 
     The scenery is taken `ahead` seconds on. They are left as they are if the last call filled them,
     at the same pose.
     """
-    n, layout, request = gauge.n_states, gauge.layout, gauge.last_request
+    n, layout, request = kinematics.n_states, kinematics.layout, kinematics.last_request
     is_known = request[0] == first and request[1] == last and request[2] == is_nudged
-    motion = gauge.motion
+    motion = kinematics.motion
     if motion.used[0] and motion.ahead[0] != ahead:
         is_known, motion.ahead[0] = False, ahead
         for k in range(motion.used[0]):
             write_real(motion.addresses[k], motion.values[k] + ahead * motion.rates[k])
     for i in range(n):
-        is_known &= variables[i] == x[i] or (i >= layout.positions.size and not gauge.reads_speeds)
+        is_known &= variables[i] == x[i] or (
+            i >= layout.positions.size and not kinematics.reads_speeds
+        )
         variables[i] = x[i]
     request[0], request[1], request[2] = first, last, is_nudged
     if is_known or first >= last:
         return
     has_values = is_sane(x)
     if has_values:
-        write_positions(gauge.world, layout, x)
-        run(gauge.mj.kinematics, gauge.world)
-    if has_values and gauge.reads_speeds:
-        write_speeds(gauge.world, layout, x)
-        run(gauge.mj.comPos, gauge.world)
-        run(gauge.mj.comVel, gauge.world)
+        write_positions(kinematics.world, layout, x)
+        run(kinematics.mj.kinematics, kinematics.world)
+    if has_values and kinematics.reads_speeds:
+        write_speeds(kinematics.world, layout, x)
+        run(kinematics.mj.comPos, kinematics.world)
+        run(kinematics.mj.comVel, kinematics.world)
     for i in range(first, last):
-        variables[i] = _read(gauge, i - n, is_nudged != 0) if has_values else math.nan
+        variables[i] = _read(kinematics, i - n, is_nudged != 0) if has_values else math.nan

@@ -52,7 +52,7 @@ class Physics(NamedTuple):
     knows_forces: Indices  # (1)
     secant: Matrix  # the inputs between which g is measured (2, input) [u]
     has_servos: int
-    servo_slopes: Vector  # of force by input; zero for other actuators (input)
+    servo_gains: Vector  # of force by input; zero for other actuators (input)
     effective: Vector  # the input, or a servo's force over its slope (input) [u]
     softened_for: Vector  # the step that the coarse world is ready for (1) [s]
     damping: Vector  # (dof)
@@ -108,7 +108,7 @@ def allocate_physics(
     limited, timestep = np.flatnonzero(np.isfinite(stops).any(axis=0)), exact.model.opt.timestep
     around_zero = np.clip(0.0, *bounds) + np.c_[[-1.0, 1.0]]
     secant = np.where(np.abs(bounds) < copies.LARGEST, bounds, around_zero)
-    slopes = copies.servo_slopes(model, secant)
+    jacobians = copies.servo_gains(model, secant)
     is_steady = copies.is_plain_motor(model) & (copies.scalar_joint_of(model) >= 0)
     views = ("qfrc_smooth", "qfrc_actuator", "qfrc_constraint", "act_dot")
     states = ("resisted", "push", "start", "middle", "end", "nudged", "nudged_push", "moved")
@@ -134,8 +134,8 @@ def allocate_physics(
         has_steady_forces=int(is_steady.all() and not model.jnt_actfrclimited.any()),
         knows_forces=np.zeros(1, np.int64),
         secant=secant,
-        has_servos=int(slopes.any()),
-        servo_slopes=slopes,
+        has_servos=int(jacobians.any()),
+        servo_gains=jacobians,
         effective=np.zeros(m),
         softened_for=np.zeros(1),
         damping=copies.damping(model),

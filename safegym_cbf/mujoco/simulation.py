@@ -16,7 +16,7 @@ from safegym_cbf.mujoco import anatomy, copies, traits
 from safegym_cbf.mujoco.entry_points import addresses
 from safegym_cbf.mujoco.failures import OWNERS, has_failed
 from safegym_cbf.mujoco.fingerprint import Fingerprint
-from safegym_cbf.mujoco.kinematics import allocate_gauge, set_motion
+from safegym_cbf.mujoco.kinematics import allocate_kinematics, set_motion
 from safegym_cbf.mujoco.physics import allocate_physics, layout_of
 from safegym_cbf.mujoco.quantities import Quantity, n_states
 from safegym_cbf.mujoco.scenery import MovingScenery
@@ -100,8 +100,8 @@ class MujocoSimulation(Simulation):
             self._dt,
             not self.is_fully_actuated,
         )
-        self._gauge = allocate_gauge(posed, self._layout, self.n_states, self._quantities)
-        self._packed = pack(self._physics), pack(self._gauge)
+        self._kinematics = allocate_kinematics(posed, self._layout, self.n_states, self._quantities)
+        self._packed = pack(self._physics), pack(self._kinematics)
         OWNERS.update({words.ctypes.data: self for words in self._packed})
         self._shown = b""
 
@@ -111,7 +111,7 @@ class MujocoSimulation(Simulation):
             return False
         for data in self._worlds:
             scenery.scenery.write_geometry(data.model, data)
-        set_motion(self._gauge, self._worlds[-1], scenery.rates)
+        set_motion(self._kinematics, self._worlds[-1], scenery.rates)
         self._shown, self._physics.knows_forces[0] = key, 0
         return True
 
@@ -121,8 +121,8 @@ class MujocoSimulation(Simulation):
         for data in self._worlds if is_void else ():
             mujoco.mj_resetData(data.model, data)  # the model holds the scenery
         if is_void:
-            self._gauge.motion.ahead[0], self._physics.knows_forces[0] = np.nan, 0
-            self._gauge.last_request[:] = 0
+            self._kinematics.motion.ahead[0], self._physics.knows_forces[0] = np.nan, 0
+            self._kinematics.last_request[:] = 0
         self.error = message if is_error else self.error
         return is_void
 
@@ -148,8 +148,8 @@ class MujocoSimulation(Simulation):
     def native_simulator(self) -> Simulated:
         """For the certifier."""
         _, replay, advance, linearise, extend = addresses()
-        physics, gauge = (words.ctypes.data for words in self._packed)
-        return Simulated(physics, replay, advance, linearise, Native(extend, gauge))
+        physics, kinematics = (words.ctypes.data for words in self._packed)
+        return Simulated(physics, replay, advance, linearise, Native(extend, kinematics))
 
     def extended(self, x: np.ndarray, ahead: float = 0.0) -> np.ndarray:
         """For the certifier."""
@@ -158,11 +158,11 @@ class MujocoSimulation(Simulation):
         _EXTEND(function.address)(
             function.context, state.ctypes.data, ahead, *span, 0, variables.ctypes.data
         )
-        self._gauge.last_request[:] = 0  # it was about other memory than the certifier's
+        self._kinematics.last_request[:] = 0  # it was about other memory than the certifier's
         return variables
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | dict.fromkeys(("_worlds", "_physics", "_gauge", "_packed"))
+        return self.__dict__ | dict.fromkeys(("_worlds", "_physics", "_kinematics", "_packed"))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)

@@ -70,14 +70,16 @@ def spin_limits(model: mujoco.MjModel, kept: np.ndarray, bounds: np.ndarray) -> 
     From a faster spin about its weak axis, a plan to rest is long, and is soon lost.
     """
     half_ranges = np.ptp(bounds.astype(float), axis=0) / 2
-    reach = half_ranges.clip(max=copies.LARGEST) @ np.abs(anatomy.accelerations(model))
+    sensitivity = half_ranges.clip(max=copies.LARGEST) @ np.abs(anatomy.accelerations(model))
     limits = []
     for first in model.jnt_dofadr[model.jnt_type == anatomy.FREE] + 3:
         if (
             anatomy.drives(model)[:, first : first + 3].any(axis=0).all()
-            and reach[first : first + 3].all()
+            and sensitivity[first : first + 3].all()
         ):
             spins = map(state_symbol, np.searchsorted(kept, model.nq + first + np.arange(3)))
-            turns = (spin**2 / (2 * most) for spin, most in zip(spins, reach[first:], strict=False))
+            turns = (
+                spin**2 / (2 * most) for spin, most in zip(spins, sensitivity[first:], strict=False)
+            )
             limits.append(_STOPPING_TURN - sum(turns))
     return limits

@@ -136,16 +136,16 @@ class Certifier:
                 or raise.
         """
         try:
-            states, wishes = np.asarray(x, _FLOAT, "C"), np.asarray(u_desired, _FLOAT, "C")
+            states, desired_actions = np.asarray(x, _FLOAT, "C"), np.asarray(u_desired, _FLOAT, "C")
         except (TypeError, ValueError):
             raise inputs.diagnose(self.system, x=x, u_desired=u_desired) from None
         is_single = states.ndim == 1
         if is_single:
-            states, wishes = states[None], wishes[None]
+            states, desired_actions = states[None], desired_actions[None]
         elif mask is not None:
             mask = checks.finite("mask", mask, states.shape[:1]) != 0
             states = np.where(mask[..., None], states, np.nan_to_num(states, posinf=0, neginf=0))
-        if states.ndim != 2 or wishes.ndim != 2:
+        if states.ndim != 2 or desired_actions.ndim != 2:
             raise inputs.diagnose(self.system, x=x, u_desired=u_desired)
         is_shared = len(self._plants) == 1 or not (self._engine.learns or self._surroundings.differ)
         stride = 0 if is_shared else self._match_plants(len(states))
@@ -156,7 +156,7 @@ class Certifier:
         if self.scenes:
             self._surroundings.check_seen()
         unwrapped = self._unwrap(states, stride) if self._angles.is_needed else states
-        rows, worst = self._engine.certify(stride, unwrapped, wishes, self._times)
+        rows, worst = self._engine.certify(stride, unwrapped, desired_actions, self._times)
         if worst == BAD_INPUT:
             raise inputs.diagnose(self.system, x=x if is_single else states, u_desired=u_desired)
         # For a caller who never observes, each call is a step.

@@ -35,7 +35,7 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
         state: maps the observation, and `info` if it has a second argument, to the model's state.
             Default: the observation is the state; on a MuJoCo model, the simulator's true one.
         method: "robust", "observer", "node", "acbf", "hocbf", or a `Method`.
-        penalty: subtracts penalty · ‖(action − wish) / half the action range‖² from the reward.
+        penalty: subtracts penalty · ‖(action − desired) / half the action range‖² from the reward.
         keep_learned: keep what was learned across `reset(seed=...)`, which otherwise starts
             afresh so that a seed determines the run.
         toll: subtracts about this much from the reward of each corrected step, so that the policy
@@ -153,12 +153,12 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
         wiring, certifier, state = self._wiring, self._wiring.certifier, self._state
         if state is None:
             raise ResetNeeded("Call reset before step.")
-        wish = checks.numbers("The action", action).copy()
-        if wish.ndim != 1:
-            checks.finite("The action", wish, certifier.action_space.shape)
+        desired = checks.numbers("The action", action).copy()
+        if desired.ndim != 1:
+            checks.finite("The action", desired, certifier.action_space.shape)
         if wiring.simulators:
             state = wiring.present_states(state[None], self._is_start)[0]
-        certificate = certifier.certify(state, wish, self._time)
+        certificate = certifier.certify(state, desired, self._time)
         result: Any = self.env.step(certificate.action.copy())
         self._state = None  # if reading fails, the old state must not be used again
         if len(result) < 5:
@@ -179,8 +179,8 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
             certifier.reset()
         self._arrive(end, observation, info)
         if wiring.charges.are_due and (terminated or truncated or not was_reset):
-            reward = float(reward) - float(wiring.charges.of(certificate.action, wish))
-        info = info | {"safety": report(certificate, wish, certifier.labels)}
+            reward = float(reward) - float(wiring.charges.of(certificate.action, desired))
+        info = info | {"safety": report(certificate, desired, certifier.labels)}
         return observation, reward, *others, terminated, truncated, info
 
     def close(self) -> None:

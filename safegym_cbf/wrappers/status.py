@@ -52,11 +52,13 @@ def _kept(words: Any, vocabulary: tuple[str, ...]) -> Any:
     return array
 
 
-def report(certificate: Certificate, wish: np.ndarray, labels: tuple[str, ...]) -> dict[str, Any]:
+def report(
+    certificate: Certificate, desired: np.ndarray, labels: tuple[str, ...]
+) -> dict[str, Any]:
     """The content of `info["safety"]`."""
     return {
         "action": certificate.action,
-        "desired_action": wish,
+        "desired_action": desired,
         "intervened": certificate.intervened,
         "status": _kept(certificate.status, STATUSES),
         "h": certificate.h,

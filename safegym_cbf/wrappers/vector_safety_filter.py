@@ -120,12 +120,12 @@ class VectorSafetyFilter(VectorWrapper):
         wiring, certifier, states = self._wiring, self.certifier, self._states
         if states is None:
             raise ResetNeeded("Call reset before step.")
-        wishes = checks.finite(
+        desired_actions = checks.finite(
             "The actions", actions, (self.num_envs, certifier.system.n_inputs)
         ).copy()
         moved = ~self._ended  # a next-step reset ignores its action
         states = wiring.present_states(states, self._is_start)
-        certificate = certifier.certify(states, wishes, self._times, mask=moved)
+        certificate = certifier.certify(states, desired_actions, self._times, mask=moved)
         observations, rewards, terminated, truncated, info = self.env.step(
             certificate.action.copy()
         )
@@ -157,8 +157,8 @@ class VectorSafetyFilter(VectorWrapper):
             else np.where(restarted, 0.0, self._times + certifier.dt)
         )
         if wiring.charges.are_due:
-            rewards = rewards - moved * wiring.charges.of(certificate.action, wishes)
-        safety = report(certificate, wishes, certifier.labels)
+            rewards = rewards - moved * wiring.charges.of(certificate.action, desired_actions)
+        safety = report(certificate, desired_actions, certifier.labels)
         safety |= {f"_{key}": moved for key in safety}
         return (
             observations,

@@ -11,7 +11,7 @@ import numba
 import pytest
 from numba import types
 
-from safegym_cbf.compiled import cache, jit
+from safegym_cbf.compiled import cache, dependencies, jit
 
 SOURCE = 'def scale(x: "reals"):\n    x[0] = {factor} * x[0]\n'
 DAMAGE = {
@@ -134,3 +134,46 @@ except safegym_cbf.SafeGymError as error:
     monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
     printed = subprocess.check_output([sys.executable, "-c", program], text=True)
     assert printed.startswith("0.01\nNUMBA_DISABLE_JIT is set")
+
+
+KERNELS = """
+from typing import NamedTuple
+from safegym_cbf.compiled.jit import kernel
+from safegym_cbf.compiled.packing import Vector, unpacker
+class Inner(NamedTuple):
+    first: Vector
+class State(NamedTuple):
+    inner: Inner
+FACTOR, OTHER, unpack = 3.0, 1.0, unpacker(State)
+@kernel
+def scaled(x):
+    "Three times as much."
+    return FACTOR * x
+@kernel
+def unused(x):
+    return OTHER + x
+def entry(packed):
+    return scaled(unpack(packed).inner.first[0])
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "matters"),
+    [
+        ("FACTOR * x", "FACTOR + x", True),
+        ("3.0", "4.0", True),
+        ("    first: Vector", "    zeroth: float\n    first: Vector", True),
+        ("import kernel", "import routine as kernel", True),
+        ("Three times", "Thrice", False),
+        ("class Inner", "# A comment.\nclass Inner", False),
+        ("OTHER + x", "OTHER - x", False),
+        ("1.0", "2.0", False),
+    ],
+)
+def test_an_edit_changes_the_key_of_only_what_depends_on_it(old, new, matters):
+    def key(source):
+        exec(source, names := {"__name__": "tiny"})
+        return dependencies.kernel_digest(names["entry"])
+
+    assert old in KERNELS
+    assert (key(KERNELS) != key(KERNELS.replace(old, new))) == matters

@@ -79,7 +79,7 @@ class Bench:
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_the_next_step_is_mujocos_own_and_a_leap_is_near_it(name):
+def test_the_next_step_is_mujocos_own_and_a_coarse_step_is_near_it(name):
     bench = Bench(MODELS[name]())
     truth, own = bench.truth(), ~bench.simulation.is_loose
     assert bench.advance(bench.x, bench.u, 0) == pytest.approx(truth, abs=1e-7)
@@ -87,7 +87,7 @@ def test_the_next_step_is_mujocos_own_and_a_leap_is_near_it(name):
     assert np.linalg.norm(error) < 0.03 * np.linalg.norm((truth - bench.x)[own])
 
 
-def test_leaps_converge_at_second_order():
+def test_coarse_steps_converge_at_second_order():
     bench = Bench(medley("RK4"), dt=0.04)
     coarse, fine = (
         np.linalg.norm(bench.advance(bench.x, bench.u, k) - bench.truth()) for k in (4, 8)
@@ -117,7 +117,7 @@ SERVOS = """
 
 @pytest.mark.parametrize("limits", [("", 'forcerange="-3 4"'), ('actuatorfrcrange="-5 4"', "")])
 @pytest.mark.parametrize("u", [(3.0, 3.0), (-3.0, 3.0), (-0.3, 0.2), (-0.2, -3.0)])
-def test_a_leap_follows_a_stiff_servo_within_and_at_its_force_limit(limits, u):
+def test_a_coarse_step_follows_a_stiff_servo_within_and_at_its_force_limit(limits, u):
     bench = Bench(mujoco.MjModel.from_xml_string(SERVOS.format(limits[0], limit=limits[1])))
     bench.u = np.array(u)
     # In MuJoCo 3.12, implicitfast goes on damping a joint that is at its actuatorfrcrange.
@@ -140,7 +140,7 @@ def test_an_impact_on_a_stop_is_felt_by_the_other_joints():
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_the_slopes_are_those_of_the_leap(name):
+def test_the_jacobians_are_those_of_the_coarse_step(name):
     bench = Bench(MODELS[name]())
     n, m, own = len(bench.x), len(bench.u), ~bench.simulation.is_loose
     by_state, by_input = np.zeros((n, n + 2)), np.zeros((n, m))

@@ -109,9 +109,9 @@ def test_an_impact_on_a_stop_is_not_taken_for_a_push(tmp_path):
     env.reset(seed=0)
     for step in range(600):
         if step % 6 == 0:
-            wish = (-1) ** (step // 6) * rng.uniform([0.5], [1])
+            desired = (-1) ** (step // 6) * rng.uniform([0.5], [1])
         speed = abs(env.unwrapped.data.qvel[0])
-        pushes.append(env.step(wish)[-1]["safety"]["residual"][1] * env.unwrapped.dt)
+        pushes.append(env.step(desired)[-1]["safety"]["residual"][1] * env.unwrapped.dt)
         impacts += speed > 2 > 4 * abs(env.unwrapped.data.qvel[0])
     assert impacts > 20
     assert np.abs(pushes).max() < 0.12  # rad/s in a step; six times the noise
@@ -129,10 +129,10 @@ def test_reacher_reaches_the_goals_that_a_free_path_leads_to():
 def test_gentle_actions_pass_untouched(name):
     env, rng = filtered(TASKS[name]), np.random.default_rng(0)
     env.reset(seed=0)
-    wishes = 0.1 * rng.uniform(
+    desired_actions = 0.1 * rng.uniform(
         env.action_space.low, env.action_space.high, (40, *env.action_space.shape)
     )
-    assert not any(env.step(wish)[-1]["safety"]["intervened"] for wish in wishes)
+    assert not any(env.step(desired)[-1]["safety"]["intervened"] for desired in desired_actions)
 
 
 def test_joints_may_start_exactly_on_their_limits():
@@ -177,7 +177,7 @@ def test_a_spin_that_no_motor_can_stop_does_not_keep_a_crane_from_rest(tmp_path)
     assert episode.is_certified.mean() > 0.95
 
 
-def test_a_wish_beyond_a_force_limit_is_left_as_it_is(tmp_path):
+def test_a_desired_action_beyond_a_force_limit_is_left_as_it_is(tmp_path):
     env = SafetyFilter(arm(tmp_path, "weak")(), barriers=[JointSpeed(60)])
     env.reset(seed=0)
     safety = env.step([70.0, -50.0])[-1]["safety"]

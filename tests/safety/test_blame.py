@@ -1,4 +1,4 @@
-"""Which barrier blocked a wish, and each one's clearance."""
+"""Which barrier blocked a desired action, and each one's clearance."""
 
 import itertools
 
@@ -47,11 +47,11 @@ def certifier(**options):
         ([4.47, 0, 0.3, 0], [10, 0], "scene"),
     ],
 )
-def test_the_barrier_that_blocked_is_named(options, x, wish, label):
-    assert certifier(**options).certify(x, wish).barrier == label
+def test_the_barrier_that_blocked_is_named(options, x, desired, label):
+    assert certifier(**options).certify(x, desired).barrier == label
 
 
-def test_a_wish_that_was_only_clipped_blames_no_barrier():
+def test_a_desired_action_that_was_only_clipped_blames_no_barrier():
     certificate = Certifier(DoubleIntegrator(1), [HalfSpace([1], -99)], box(1, 1), 0.01).certify(
         [0, 0], [5]
     )

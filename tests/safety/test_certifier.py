@@ -29,7 +29,9 @@ quiet = pytest.mark.filterwarnings("ignore::safegym_cbf.SafetyWarning")
 
 @quiet
 @given(st.integers(0, 2**32), st.sampled_from(METHODS), st.sampled_from([np.float32, np.float64]))
-def test_a_certified_action_meets_every_constraint_and_a_safe_wish_passes(seed, method, dtype):
+def test_a_certified_action_meets_every_constraint_and_a_safe_desired_action_passes(
+    seed, method, dtype
+):
     rng = np.random.default_rng(seed)
     centers, radii, space = (
         rng.uniform(-4, 4, (4, 3)),
@@ -39,11 +41,11 @@ def test_a_certified_action_meets_every_constraint_and_a_safe_wish_passes(seed, 
     barriers = [*map(Sphere, centers, radii), SpeedLimit(4)]
     certifier = Certifier(DoubleIntegrator(3), barriers, space, 0.01, method=method)
     for _ in range(10):
-        x, wish = (
+        x, desired = (
             np.r_[rng.uniform(-4, 4, 3), rng.normal(size=3)],
             rng.normal(size=3) * 10 ** rng.uniform(-1, 3),
         )
-        certificate, enforced = certifier.certify(x, wish), certifier.constraints(x)
+        certificate, enforced = certifier.certify(x, desired), certifier.constraints(x)
         assert space.contains(certificate.action)
         if certificate.status == "certified":
             assert (
@@ -62,17 +64,20 @@ def test_a_certified_action_meets_every_constraint_and_a_safe_wish_passes(seed, 
                 certificate.status == "infeasible"
                 or (normals @ certificate.action + offsets).min() > -1e-8
             )
-            if (normals @ wish + offsets).min() > 1e-3 and np.abs(wish).max() < 7:
+            if (normals @ desired + offsets).min() > 1e-3 and np.abs(desired).max() < 7:
                 assert not certificate.intervened
-                assert (certificate.action == wish.astype(dtype)).all()
+                assert (certificate.action == desired.astype(dtype)).all()
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_batch_equals_its_rows(method):
     rng, certifier = np.random.default_rng(0), ball_certifier(method=method)
-    x, wishes = np.c_[rng.uniform(1, 3, (8, 3)), rng.normal(size=(8, 3))], rng.normal(0, 9, (8, 3))
-    batch = certifier.certify(x, wishes)
-    for row, single in enumerate(map(certifier.certify, x, wishes)):
+    x, desired_actions = (
+        np.c_[rng.uniform(1, 3, (8, 3)), rng.normal(size=(8, 3))],
+        rng.normal(0, 9, (8, 3)),
+    )
+    batch = certifier.certify(x, desired_actions)
+    for row, single in enumerate(map(certifier.certify, x, desired_actions)):
         assert (single.action == batch.action[row]).all()
         assert (single.status, single.h, single.intervened) == (
             batch.status[row],

@@ -41,11 +41,11 @@ def test_speed_limits_on_light_joints_stay_feasible(lookahead):
     system = ControlAffine(lambda x: [0] * 7, lambda x: mobility.tolist(), 7)
     limits = [Fence([-1.5] * 7, [1.5] * 7)]
     certifier = Certifier(system, limits, box(2, 7), dt, lookahead=lookahead)
-    wishes = iter(np.repeat(rng.uniform(-2, 2, (15, 7)), 10, axis=0))
+    desired_actions = iter(np.repeat(rng.uniform(-2, 2, (15, 7)), 10, axis=0))
     speeds, certificates = loop(
         certifier,
         np.zeros(7),
-        lambda _: next(wishes),
+        lambda _: next(desired_actions),
         150,
         lambda x, u: x + dt * (0.9 * mobility @ u - 0.5 * x),
     )
@@ -55,7 +55,7 @@ def test_speed_limits_on_light_joints_stay_feasible(lookahead):
 
 @both_ways
 @pytest.mark.parametrize("wish", [0.0, 10.0])
-def test_one_wild_reading_with_unbounded_actions_spoils_no_episode(lookahead, wish):
+def test_one_wild_reading_with_unbounded_actions_spoils_no_episode(lookahead, desired):
     def next_episode(glitch):
         walls, rng = [Fence([-1], [1])], np.random.default_rng(0)
         certifier = Certifier(DoubleIntegrator(1), walls, box(np.inf, 1), 0.01, lookahead=lookahead)
@@ -64,7 +64,7 @@ def test_one_wild_reading_with_unbounded_actions_spoils_no_episode(lookahead, wi
             x = sensed = np.zeros(2)
             rows = []
             for step in range(700):
-                found = certifier.certify(sensed, [wish])
+                found = certifier.certify(sensed, [desired])
                 x, before = coast(x, found.action + 1), sensed
                 sensed = x + rng.normal(0, [1e-3, 1e-2]) + [0, size * (step == 500)]
                 certifier.observe(before, found.action, sensed)

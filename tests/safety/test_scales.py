@@ -73,9 +73,13 @@ def test_a_stiff_motor_keeps_its_angle_and_is_not_doubted(inductance, torque):
     system = ControlAffine(lambda x: a @ x, lambda x: b, 3)
     certifier = Certifier(system, [Barrier(lambda x: 1 - x[0] ** 2)], box(12, 1), 0.005)
     flow = expm(0.005 * np.vstack([np.hstack(motor(inductance, torque)), np.zeros(4)]))[:3]
-    wishes = iter(np.r_[np.random.default_rng(0).uniform(-12, 12, 300), np.full(200, 12)])
+    desired_actions = iter(np.r_[np.random.default_rng(0).uniform(-12, 12, 300), np.full(200, 12)])
     states, certificates = loop(
-        certifier, np.zeros(3), lambda x: [next(wishes)], 500, lambda x, u: flow @ np.r_[x, u]
+        certifier,
+        np.zeros(3),
+        lambda x: [next(desired_actions)],
+        500,
+        lambda x, u: flow @ np.r_[x, u],
     )
     assert (0.95 if torque == 0.05 else 0.85) < np.abs(states[:, 0]).max() < 1
     assert {certificate.status for certificate in certificates} == {"certified"}

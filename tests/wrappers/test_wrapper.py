@@ -143,11 +143,11 @@ def test_spec_round_trips():
 def test_a_copy_in_mid_episode_carries_on_identically(clone, make):
     env = make()
     env.reset(seed=0)
-    wish = env.action_space.low
+    desired = env.action_space.low
     for _ in range(170):
-        env.step(wish)
+        env.step(desired)
     twin = clone(env)
-    first, second = ([each.step(wish)[0] for _ in range(170)] for each in (env, twin))
+    first, second = ([each.step(desired)[0] for _ in range(170)] for each in (env, twin))
     assert np.array_equal(first, second)
 
 
@@ -168,12 +168,12 @@ def test_the_penalty():
 
 
 def test_the_toll_is_nearly_flat_and_can_be_raised_later():
-    def step(wish, toll, later=None):
+    def step(desired, toll, later=None):
         env = SafetyFilter(gym.make(TIME_VARYING), toll=toll)
         env.reset(seed=0)
         if later is not None:
             env.set_toll(later)
-        _, reward, *_, info = env.step(wish)
+        _, reward, *_, info = env.step(desired)
         return reward, info["safety"]["action"]
 
     free, action = step(RAM, 0)

@@ -30,13 +30,13 @@ def measure_runtime(wrap: Wrap) -> tuple[float, float | None]:
     observation, info = env.reset(seed=0)
     control, training = [], []
     for _ in range(_WARM_UP + _STEPS):
-        state, wish, trained = (
+        state, desired, trained = (
             info["state"],
             agent.predict(observation)[0],
             certifier.training_seconds,
         )
         began = time.perf_counter()
-        action = certifier.certify(state, wish).action
+        action = certifier.certify(state, desired).action
         paused = time.perf_counter()
         observation, _, _, _, info = plant.step(action)
         resumed = time.perf_counter()

@@ -61,26 +61,28 @@ class Engine(ABC):
         """Do in Python what is left of the row that was certified last."""
 
     def certify(
-        self, stride: int, x: np.ndarray, wishes: np.ndarray, times: np.ndarray
+        self, stride: int, x: np.ndarray, desired_actions: np.ndarray, times: np.ndarray
     ) -> tuple[np.ndarray, int]:
         """The certificates' rows, and the worst status among them or BAD_INPUT."""
         rows = np.empty((len(x), self._row_width))
-        worst = self._certify_rows(self._packed, 0, stride, x, wishes, times, rows)
+        worst = self._certify_rows(self._packed, 0, stride, x, desired_actions, times, rows)
         if worst == BAD_INPUT or not (worst == NEEDS_SOLVER or self._row_by_row):
             return rows, worst
         unfinished = np.flatnonzero(self._row_by_row | (rows[:, STATUS] >= NEEDS_SOLVER))
         for k in unfinished.tolist():
-            row = self._certify_one(k * stride, x[k], wishes[k], times[min(k, len(times) - 1)])
+            row = self._certify_one(
+                k * stride, x[k], desired_actions[k], times[min(k, len(times) - 1)]
+            )
             self._finish(row)
             rows[k] = row
         return rows, int(rows[:, STATUS].max(initial=0))
 
-    def _certify_one(self, plant: int, x: np.ndarray, wish: np.ndarray, t: float) -> np.ndarray:
+    def _certify_one(self, plant: int, x: np.ndarray, desired: np.ndarray, t: float) -> np.ndarray:
         """Certify one row, which leaves its QP in the workspace."""
         if self.memory.estimators:
             self.memory.consult_estimator(plant, x)
         rows = np.empty((1, self._row_width))
-        self._certify_rows(self._packed, plant, 0, x[None], wish[None], np.array([t]), rows)
+        self._certify_rows(self._packed, plant, 0, x[None], desired[None], np.array([t]), rows)
         return rows[0]
 
     def observe(

@@ -17,7 +17,7 @@ from safegym_cbf.safety.lookahead.plans.grid import FINENESS
 from safegym_cbf.safety.lookahead.probe import compiled_probe
 from safegym_cbf.safety.lookahead.survey.sampling import Probe, Probed, look
 from safegym_cbf.safety.lookahead.survey.scales import FAR_OFF
-from safegym_cbf.safety.lookahead.survey.scaling import Hints, keep_reserve, least_rooms, survey
+from safegym_cbf.safety.lookahead.survey.scaling import Hints, keep_reserve, least_h_scales, survey
 from safegym_cbf.safety.shared.allowances import SUDDEN_SHARE
 from safegym_cbf.safety.shared.batches import BAD_INPUT
 from safegym_cbf.safety.shared.certificate import CERTIFIED, STATUS
@@ -32,7 +32,7 @@ class Caution(NamedTuple):
     sudden_share: float = SUDDEN_SHARE  # of the inputs' strength: the push to be ready for
     pace: float = 0.5  # the share of slack that may go in one reaction time; more would chatter
     fineness: int = FINENESS
-    shares_slopes: bool = False
+    shares_jacobians: bool = False
     patience: float = math.inf
     first_share: float = 0.0  # a larger push for the first steps, until the errors are measured
 
@@ -56,7 +56,7 @@ class LookaheadEngine(Engine):
         self._is_surveyed = self._has_certified = self._has_unmet = False
         self._is_unmet = np.zeros(0, bool)  # for each constraint, whether no survey met its kind
         self._sampled = np.zeros((0, self._constraints.system.n_states))
-        self._surveyed = np.zeros(0)  # the least room that a survey found for its kind
+        self._surveyed = np.zeros(0)  # the least scale that a survey found for its kind
         self._steps = self._next_check = 0  # calls since an episode began
         self.memory.start(plants, self._experience.errors.learned())
         self._link()
@@ -100,7 +100,7 @@ class LookaheadEngine(Engine):
             if (
                 not self._is_surveyed
                 or meets[k]
-                or (FAR_OFF * self._rooms(probe) < self._surveyed).any()
+                or (FAR_OFF * self._h_scales(probe) < self._surveyed).any()
             ):
                 self._survey(probe, x[k])
                 return
@@ -115,16 +115,16 @@ class LookaheadEngine(Engine):
 
         return probe
 
-    def _rooms(self, probe: Probe) -> np.ndarray:
+    def _h_scales(self, probe: Probe) -> np.ndarray:
         """Of each constraint's kind, at the states that the last survey sampled."""
         h = look(probe, self._sampled, self._experience.scales.rest_action).h
-        return least_rooms(h, self._constraints.row_kinds)
+        return least_h_scales(h, self._constraints.row_kinds)
 
     def _survey(self, probe: Probe, x: np.ndarray) -> None:
         scales, authority = self._experience.scales, self.memory.workspace.authority
         self._sampled = self._find_scales(probe, x)
-        rooms = self._rooms(probe)
-        self._surveyed = np.minimum(rooms, self._surveyed) if self._is_surveyed else rooms
+        h_scales = self._h_scales(probe)
+        self._surveyed = np.minimum(h_scales, self._surveyed) if self._is_surveyed else h_scales
         self._is_unmet = self._surveyed == ABSENT
         self._has_unmet = bool(self._is_unmet.any())
         authority.fix_strength((scales.high - scales.low) / 2)
@@ -153,7 +153,7 @@ class LookaheadEngine(Engine):
         first: int,
         stride: int,
         x: np.ndarray,
-        wish: np.ndarray,
+        desired: np.ndarray,
         t: np.ndarray,
         out: np.ndarray,
     ) -> int:
@@ -161,7 +161,7 @@ class LookaheadEngine(Engine):
         if is_due or self._has_unmet or not self._is_surveyed:
             self._survey_if_due(x, first + stride * np.arange(len(x)), t)
         self._steps += 1
-        worst = compiled_certify()(packed, first, stride, x.copy(), wish.copy(), t, out)
+        worst = compiled_certify()(packed, first, stride, x.copy(), desired.copy(), t, out)
         if not self._has_certified and worst != BAD_INPUT:
             self._has_certified = bool((out[:, STATUS] == CERTIFIED).any())
         return worst

@@ -20,13 +20,13 @@ from safegym_cbf.estimation.obstacle_motion import load_parameters
 from safegym_cbf.safety.lookahead.backup.planner import Planner
 from safegym_cbf.safety.lookahead.backup.warm_start import note_step
 from safegym_cbf.safety.lookahead.margins.errors import (
-    break_shadow,
+    break_prediction,
     expect_barriers,
     score_barriers,
     score_step,
 )
 from safegym_cbf.safety.lookahead.plans.forecast import load_plant
-from safegym_cbf.safety.lookahead.survey.scales import widen_room
+from safegym_cbf.safety.lookahead.survey.scales import widen_h_scales
 from safegym_cbf.safety.shared.batches import are_steps
 from safegym_cbf.safety.shared.observe_step import begin_step, revise_actuator, take_step
 from safegym_cbf.safety.shared.workspace import Workspace
@@ -36,10 +36,10 @@ _unpack = unpacker(Planner)
 
 @kernel
 def _learn_inputs(ws: Workspace, plant: int, dt: float) -> None:
-    if ws.input_error.doubts.timing and not knows_timing(ws.identifier, ws.screen.samples[plant]):
+    if ws.input_error.doubts.timing and not knows_timing(ws.identifier, ws.gate.samples[plant]):
         start_input_error(ws.input_error, ws.actuator, plant)
         return
-    noise, strength = ws.screen.noise[plant], ws.authority.strength
+    noise, strength = ws.gate.noise[plant], ws.authority.strength
     learn_input_error(ws.input_error, ws.dynamics, ws.actuator, plant, ws.step, noise, strength, dt)
     for i in range(noise.size if ws.observer.enabled else 0):
         absorb(ws.observer, plant, i, -ws.input_error.newly_explained[i])
@@ -49,9 +49,9 @@ def _learn_inputs(ws: Workspace, plant: int, dt: float) -> None:
 def _learn(p: Planner, plant: int, x: Vector, u: Vector, x_next: Vector, dt: float) -> None:
     ws, errors, scales = p.ws, p.errors, p.forecast.scales
     believed_in_a_row, start = ws.identifier.clean_steps[plant], ws.clock[plant] - dt
-    note_step(p.shelf, plant, x, max(round(dt / ws.dt), 1))
+    note_step(p.warm_start, plant, x, max(round(dt / ws.dt), 1))
     if believed_in_a_row <= 1:
-        break_shadow(errors, plant)
+        break_prediction(errors, plant)
         break_input_error(ws.input_error, plant)
     if believed_in_a_row == 0:
         return
@@ -63,7 +63,7 @@ def _learn(p: Planner, plant: int, x: Vector, u: Vector, x_next: Vector, dt: flo
     load_plant(p.forecast, ws, plant, errors.lasting[plant])
     score_barriers(errors, p.barriers, ws, plant, x, start, scales.sizes)
     expect_barriers(errors, p.barriers, plant, x_next, start, dt)
-    widen_room(scales, errors.expected_h[plant])
+    widen_h_scales(scales, errors.expected_h[plant])
     score_step(errors, p.forecast, ws, plant, x_next, dt)
     if ws.input_error.enabled:
         _learn_inputs(ws, plant, dt)

@@ -1,4 +1,4 @@
-"""Compiled: certifying a batch of wishes by looking ahead."""
+"""Compiled: certifying a batch of desired actions by looking ahead."""
 
 import math
 from collections.abc import Callable
@@ -37,32 +37,32 @@ _unpack = unpacker(Planner)
 
 @kernel
 def _blocker(p: Planner) -> int:
-    """The constraint that would have kept the least of its room, had the wish been taken."""
+    """The constraint that the desired action would have left the least of its scale."""
     plan, found, least = p.backup, NO_BLOCKER, math.inf
-    for k in range(1, plan.knots[0] + 1):
+    for k in range(1, plan.stages[0] + 1):
         for row in range(plan.margins.size):
             slack = plan.clearances[k, row] - plan.margins[row]
             if plan.is_verified[0]:
-                slack = clearance_after(p.response, plan, k, row, p.wish) - plan.margins[row]
-            if slack < least * p.forecast.scales.room[row]:
-                found, least = row, slack / p.forecast.scales.room[row]
+                slack = clearance_after(p.response, plan, k, row, p.desired) - plan.margins[row]
+            if slack < least * p.forecast.scales.h_scale[row]:
+                found, least = row, slack / p.forecast.scales.h_scale[row]
     return found
 
 
 @kernel
-def _report(p: Planner, x: Vector, wish: Vector, t: float, obstacle: int, out: Vector) -> int:
+def _report(p: Planner, x: Vector, desired: Vector, t: float, obstacle: int, out: Vector) -> int:
     """Fill a certificate from the backup, and return its status."""
-    plan, stepper, m = p.backup, p.forecast.stepper, wish.size
+    plan, stepper, m = p.backup, p.forecast.stepper, desired.size
     evaluate_clearances(p.barriers, x, t, 0.0, p.ws.constraints.shown)
     read = p.barriers.variables if p.barriers.extend.address else x
     (lowest, nearest), intervened, ends_safe = find_lowest(p.ws.constraints, read, t), False, True
     for row in range(plan.margins.size):
-        ends_safe &= plan.h[plan.knots[0], row] >= 0.0
+        ends_safe &= plan.h[plan.stages[0], row] >= 0.0
     is_blocked = False
     for j in range(m):
-        out[FIELDS + j] = p.wish[j] if p.is_idle[j] else plan.actions[0, j]
-        intervened |= out[FIELDS + j] != wish[j]
-        is_blocked |= out[FIELDS + j] != p.wish[j]
+        out[FIELDS + j] = p.desired[j] if p.is_idle[j] else plan.actions[0, j]
+        intervened |= out[FIELDS + j] != desired[j]
+        is_blocked |= out[FIELDS + j] != p.desired[j]
     evaluate_dynamics(stepper.dynamics, x)
     for i in range(x.size):
         out[FIELDS + m + i] = plan.pushes[0, i] + error_effect(stepper, i, plan.actions[0])
@@ -77,12 +77,12 @@ def _report(p: Planner, x: Vector, wish: Vector, t: float, obstacle: int, out: V
 
 
 @kernel
-def _certify(p: Planner, plant: int, x: Vector, wish: Vector, t: float, out: Vector) -> int:
+def _certify(p: Planner, plant: int, x: Vector, desired: Vector, t: float, out: Vector) -> int:
     evaluate_dynamics(p.ws.dynamics, x)
     load_plant(p.forecast, p.ws, plant, p.errors.lasting[plant])
     load_state(p.forecast, p.ws, plant, x, t)
     load_allowances(p.allowances, p.errors, p.forecast.scales, p.ws, plant)
-    return _report(p, x, wish, t, choose(p, plant, x, wish), out)
+    return _report(p, x, desired, t, choose(p, plant, x, desired), out)
 
 
 _certify_rows = for_each_row(_certify)
@@ -93,10 +93,10 @@ def compiled_certify() -> Callable[..., int]:
     """The entry point, with the arguments and the result of `certify_step.compiled_certify`."""
 
     def certify(
-        packed: Vector, first: int, stride: int, x: Matrix, wish: Matrix, t: Vector, out: Matrix
+        packed: Vector, first: int, stride: int, x: Matrix, desired: Matrix, t: Vector, out: Matrix
     ) -> int:
         p = _unpack(packed)
-        return _certify_rows(p, p.ws, first, stride, x, wish, t, out)
+        return _certify_rows(p, p.ws, first, stride, x, desired, t, out)
 
     # Writable, like the kernels' own arrays, or each kernel would be compiled twice.
     matrix, times = types.float64[:, ::1], jit.input_array(1)

@@ -18,7 +18,7 @@ from safegym_cbf.safety.shared.batches import BAD_INPUT
 from safegym_cbf.safety.shared.certificate import CERTIFIED, FIELDS, INFEASIBLE, INTERVENED, STATUS
 
 _EXACT = 1e-4  # of what the inputs do in a step; above the tolerance of a contact solver
-_LEAST_REACH = 1e-3  # its states are all in metres and radians, so their sizes compare
+_LEAST_SENSITIVITY = 1e-3  # its states are all in metres and radians, so their sizes compare
 # A simulated robot meets no gusts, and its wrong masses are soon learned. Until then they push:
 # at a speed limit, a motor that is half as strong again overcomes the damping that it should match.
 _FIRST_SHARE = 0.08
@@ -26,7 +26,7 @@ _UNDERACTUATED = Caution(sudden_share=0.05, patience=0.03, first_share=_FIRST_SH
 # One that drives every joint can stop on a coarse grid, and undo any step with the next. Using half
 # of the slack in a step still allows for twice the model's gain.
 _FULLY_ACTUATED = Caution(
-    sudden_share=0.02, pace=2.0, fineness=4, shares_slopes=True, first_share=_FIRST_SHARE
+    sudden_share=0.02, pace=2.0, fineness=4, shares_jacobians=True, first_share=_FIRST_SHARE
 )
 
 
@@ -80,14 +80,14 @@ class SimulatorEngine(LookaheadEngine):
             is_timed[:] = self._constraints.is_timed
 
     def _plan(
-        self, packed: np.ndarray, first: int, stride: int, x: np.ndarray, wish: np.ndarray,
+        self, packed: np.ndarray, first: int, stride: int, x: np.ndarray, desired: np.ndarray,
         t: np.ndarray, out: np.ndarray,
     ) -> int:  # fmt: skip
-        if len(wish) != len(x) or not np.isfinite(wish).all():
+        if len(desired) != len(x) or not np.isfinite(desired).all():
             return BAD_INPUT
         plants, worst = first + stride * np.arange(len(x)), CERTIFIED
         for rows in self._batches(plants, x):
-            own = first + stride * (rows.start or 0), stride, x[rows], wish[rows], _of(t, rows)
+            own = first + stride * (rows.start or 0), stride, x[rows], desired[rows], _of(t, rows)
             worst = max(worst, super()._plan(packed, *own, out[rows]))
         if self._constraints.system.error and not self._has_reported_error:
             self._has_reported_error = True
@@ -121,7 +121,7 @@ class SimulatorEngine(LookaheadEngine):
             return self._at_home[1]
         h = look(probe, simulation.homes, np.zeros(simulation.n_inputs)).h
         safe = simulation.homes[(h > 0).all(axis=1)]
-        hints = Hints(simulation.quaternions, simulation.is_loose, _LEAST_REACH)
+        hints = Hints(simulation.quaternions, simulation.is_loose, _LEAST_SENSITIVITY)
         sampled = survey(scales, probe, safe[0] if len(safe) else x, *self._setting(), hints)
         if is_fixed and len(safe):
             self._at_home = copy.deepcopy(scales), sampled
@@ -136,32 +136,34 @@ class SimulatorEngine(LookaheadEngine):
         )
 
     def certify(
-        self, stride: int, x: np.ndarray, wishes: np.ndarray, times: np.ndarray
+        self, stride: int, x: np.ndarray, desired_actions: np.ndarray, times: np.ndarray
     ) -> tuple[np.ndarray, int]:
         """As in `Engine`. The residual of a state that is left out is zero."""
         first = FIELDS + self._bounds.shape[1]
         rows = np.zeros((len(x), first + self._width))
-        if not self._is_usable(wishes, x):
+        if not self._is_usable(desired_actions, x):
             return rows, BAD_INPUT
-        found, worst = super().certify(stride, x.take(self._kept, axis=1), wishes, times)
+        found, worst = super().certify(stride, x.take(self._kept, axis=1), desired_actions, times)
         rows[:, :first], rows[:, first + self._kept] = found[:, :first], found[:, first:]
         if self._is_narrowed and worst != BAD_INPUT:
             actions = rows[:, self.action_columns]
             np.copyto(
-                actions, wishes.clip(*self._bounds), where=actions == wishes.clip(*self._useful)
+                actions,
+                desired_actions.clip(*self._bounds),
+                where=actions == desired_actions.clip(*self._useful),
             )
-            rows[:, INTERVENED] = (actions != wishes).any(axis=1)
+            rows[:, INTERVENED] = (actions != desired_actions).any(axis=1)
         if self._constraints.system.lives_on_contacts and worst != BAD_INPUT:
             worst = self._doubt_contacts(stride, rows)
         return rows, worst
 
     def _doubt_contacts(self, stride: int, rows: np.ndarray) -> int:
         """No margin covers an impact that a slightly wrong model or state did not foresee."""
-        plants, screen = stride * np.arange(len(rows)), self.memory.workspace.screen
-        latest = np.abs(screen.last_residual[plants]) * self.memory.workspace.dt
+        plants, gate = stride * np.arange(len(rows)), self.memory.workspace.gate
+        latest = np.abs(gate.last_residual[plants]) * self.memory.workspace.dt
         errors = np.maximum(self._experience.errors.states.level[plants], latest).max(axis=1)
-        is_inexact = errors > _EXACT * self._experience.scales.reach[0].max()
-        is_inexact |= screen.rejected[plants] > 0
+        is_inexact = errors > _EXACT * self._experience.scales.sensitivity[0].max()
+        is_inexact |= gate.rejected[plants] > 0
         if (is_doubted := is_inexact & (rows[:, STATUS] == CERTIFIED)).any():
             rows[is_doubted, STATUS] = INFEASIBLE
             self.doubt = (

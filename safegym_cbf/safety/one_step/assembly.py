@@ -10,7 +10,7 @@ from safegym_cbf.estimation.actuator import ActuatorState, predict
 from safegym_cbf.estimation.observer import trend
 from safegym_cbf.learning.estimator import Estimate
 from safegym_cbf.learning.network import evaluate_network
-from safegym_cbf.model.dynamics import input_reach
+from safegym_cbf.model.dynamics import input_sensitivity
 from safegym_cbf.safety.shared.workspace import Workspace
 
 
@@ -24,8 +24,8 @@ def _fill_jet(ws: Workspace, plant: int, ahead: float) -> None:
     for i in range(ws.predicted.size):
         ws.jet[i] += observer.level[plant, i] + ws.estimate.value[i]
         if ws.actuator.enabled:
-            reach = input_reach(ws.dynamics, i, ws.authority.strength)
-            ws.jet[i] += trend(observer, plant, i, ahead, reach)
+            sensitivity = input_sensitivity(ws.dynamics, i, ws.authority.strength)
+            ws.jet[i] += trend(observer, plant, i, ahead, sensitivity)
 
 
 @kernel

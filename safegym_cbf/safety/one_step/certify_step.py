@@ -1,4 +1,4 @@
-"""Compiled: certifying a batch of wishes."""
+"""Compiled: certifying a batch of desired actions."""
 
 import math
 from collections.abc import Callable
@@ -10,9 +10,9 @@ from safegym_cbf.barriers.constraints import evaluate_values, find_lowest, gain_
 from safegym_cbf.compiled import jit
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import PACKED, Matrix, Vector, unpacker
-from safegym_cbf.estimation.actuator import slowness_of
-from safegym_cbf.estimation.authority import note_wish, restrain
-from safegym_cbf.estimation.outlier_gate import blindness_of, is_in_doubt
+from safegym_cbf.estimation.actuator import latency_of
+from safegym_cbf.estimation.authority import note_desired, restrain
+from safegym_cbf.estimation.outlier_gate import detection_time_of, is_in_doubt
 from safegym_cbf.safety.one_step.assembly import assemble, estimator_allowance
 from safegym_cbf.safety.one_step.margin import tighten
 from safegym_cbf.safety.one_step.peaks import find_peaks, raise_peaks
@@ -25,7 +25,7 @@ from safegym_cbf.safety.qp.projection import (
     allow_for_rounding,
     best_case,
     project,
-    set_wish,
+    set_desired,
 )
 from safegym_cbf.safety.qp.ranking import relax_by_rank
 from safegym_cbf.safety.shared.allowances import reaction_time
@@ -61,10 +61,12 @@ def _fill_margins(ws: Workspace, plant: int, x: Vector, t: float) -> None:
         if not margin.peaks.is_known[plant] or has_excuse(constraints):
             find_peaks(margin.peaks, constraints, plant, x, t)
         raise_peaks(margin.peaks, constraints, plant)
-        blindness = blindness_of(ws.screen, ws.dynamics, plant, ws.authority.strength, ws.dt)
-        slowness = slowness_of(ws.actuator, plant)
-        reaction = reaction_time(ws.dt, slowness, blindness)
-        tighten(margin, constraints, ws.authority, plant, reaction, slowness, ws.dt)
+        detection_time = detection_time_of(
+            ws.gate, ws.dynamics, plant, ws.authority.strength, ws.dt
+        )
+        latency = latency_of(ws.actuator, plant)
+        reaction = reaction_time(ws.dt, latency, detection_time)
+        tighten(margin, constraints, ws.authority, plant, reaction, latency, ws.dt)
     for row in range(margin.firm.size if ws.estimate.spread.size else 0):
         own = margin.firm[row] if margin.enabled else 0.0
         margin.firm[row] = own + estimator_allowance(constraints, ws.estimate, row)
@@ -87,15 +89,15 @@ def _pose(ws: Workspace, with_extra: bool) -> bool:
 
 
 @kernel
-def _distrust_wish(ws: Workspace) -> None:
-    """Where a constraint is undefined and says nothing, ask for no push in place of the wish."""
+def _distrust_desired(ws: Workspace) -> None:
+    """Where a constraint is undefined and says nothing, take zero as the desired action."""
     constraints, total = ws.constraints, 0.0
     for row in range(constraints.offsets.size):
         total += abs(constraints.offsets[row])
-        for j in range(ws.projection.wish.size):
+        for j in range(ws.projection.desired.size):
             total += abs(constraints.normals[row, j])
-    for j in range(0 if math.isfinite(total) else ws.projection.wish.size):
-        ws.projection.wish[j] = 0.0
+    for j in range(0 if math.isfinite(total) else ws.projection.desired.size):
+        ws.projection.desired[j] = 0.0
 
 
 @kernel
@@ -114,13 +116,13 @@ def _leave_dead_centre(ws: Workspace) -> None:
 
 
 @kernel
-def _blocker(qp: ProjectionState, wish: Vector) -> int:
-    """The constraint that the wish, within the bounds, is furthest from meeting."""
+def _blocker(qp: ProjectionState, desired: Vector) -> int:
+    """The constraint that the desired action, within the bounds, is furthest from meeting."""
     found, worst = NO_BLOCKER, 0.0
     for row in range(qp.offsets.size):
         slack, square = qp.offsets[row], 0.0
-        for j in range(wish.size):
-            slack += qp.normals[row, j] * min(max(wish[j], qp.low[j]), qp.high[j])
+        for j in range(desired.size):
+            slack += qp.normals[row, j] * min(max(desired[j], qp.low[j]), qp.high[j])
             square += qp.normals[row, j] ** 2
         if slack < 0.0 and slack * slack > worst * square:
             found, worst = row, slack * slack / square
@@ -130,17 +132,17 @@ def _blocker(qp: ProjectionState, wish: Vector) -> int:
 @kernel
 def _rounding_of(ws: Workspace, row: int, order: int) -> float:
     """How far below zero one ψ may be by rounding alone."""
-    reach = 0.0
+    sensitivity = 0.0
     for j in range(ws.projection.action.size):
         size = max(ws.authority.strength[j], abs(ws.projection.action[j]))
-        reach += abs(ws.constraints.normals[row, j]) * size
-    return _ROUNDING * reach * ws.dt ** float(ws.constraints.degrees[row] - order)
+        sensitivity += abs(ws.constraints.normals[row, j]) * size
+    return _ROUNDING * sensitivity * ws.dt ** float(ws.constraints.degrees[row] - order)
 
 
 @kernel
-def _report(ws: Workspace, x: Vector, wish: Vector, t: float, out: Vector) -> bool:
+def _report(ws: Workspace, x: Vector, desired: Vector, t: float, out: Vector) -> bool:
     """Fill a certificate but for its status; say whether the state is in the invariant set."""
-    constraints, m, inside, intervened = ws.constraints, wish.size, True, False
+    constraints, m, inside, intervened = ws.constraints, desired.size, True, False
     for row in range(constraints.h.size):
         h = constraints.h[row] if ws.actuator.enabled else constraints.psi[row, 0]
         constraints.shown[row] = h
@@ -150,11 +152,11 @@ def _report(ws: Workspace, x: Vector, wish: Vector, t: float, out: Vector) -> bo
     lowest, nearest = find_lowest(constraints, x, t)
     for j in range(m):
         out[FIELDS + j] = ws.projection.action[j]
-        intervened |= ws.projection.action[j] != wish[j]
+        intervened |= ws.projection.action[j] != desired[j]
     for i in range(ws.predicted.size):
         out[FIELDS + m + i] = ws.jet[i]
     out[LOWEST_H], out[INTERVENED] = lowest, 1.0 if intervened else 0.0
-    out[BLOCKER] = _blocker(ws.projection, wish) if intervened else NO_BLOCKER
+    out[BLOCKER] = _blocker(ws.projection, desired) if intervened else NO_BLOCKER
     if intervened and lowest == -math.inf:
         out[BLOCKER] = nearest
     out[MARGIN] = ws.margin.firm[nearest] / gain_product(constraints, nearest)
@@ -162,13 +164,13 @@ def _report(ws: Workspace, x: Vector, wish: Vector, t: float, out: Vector) -> bo
 
 
 @kernel
-def _certify(ws: Workspace, plant: int, x: Vector, wish: Vector, t: float, out: Vector) -> int:
+def _certify(ws: Workspace, plant: int, x: Vector, desired: Vector, t: float, out: Vector) -> int:
     assemble(ws, plant, x, t)
     if ws.margin.enabled or ws.actuator.enabled:
         evaluate_values(ws.constraints, x, t, 0.0)
     _fill_margins(ws, plant, x, t)
-    note_wish(ws.authority, plant, wish)
-    set_wish(ws.projection, wish)
+    note_desired(ws.authority, plant, desired)
+    set_desired(ws.projection, desired)
     pushed, may_round = _pose(ws, ws.margin.enabled != 0), ws.rounding > 0.0
     while True:
         outcome = project(ws.projection)
@@ -179,15 +181,15 @@ def _certify(ws: Workspace, plant: int, x: Vector, wish: Vector, t: float, out: 
         else:
             break
     if outcome == RELAXED:
-        _distrust_wish(ws)
+        _distrust_desired(ws)
         relax_by_rank(ws.projection, ws.constraints)
         _leave_dead_centre(ws)
-    is_doubtful = ws.margin.enabled and is_in_doubt(ws.screen, plant)
+    is_doubtful = ws.margin.enabled and is_in_doubt(ws.gate, plant)
     if is_doubtful and restrain(
         ws.authority, plant, ws.actuator.command[plant], ws.projection.action
     ):
         outcome = RELAXED
-    inside = _report(ws, x, wish, t, out)
+    inside = _report(ws, x, desired, t, out)
     if out[LOWEST_H] == -math.inf:
         outcome = RELAXED
     out[STATUS] = INFEASIBLE if outcome == RELAXED else CERTIFIED if inside else RECOVERING
@@ -205,10 +207,10 @@ def compiled_certify() -> Callable[..., int]:
     """The entry point. Row k is plant `first + k * stride`; it returns the worst status."""
 
     def certify(
-        packed: Vector, first: int, stride: int, x: Matrix, wish: Matrix, t: Vector, out: Matrix
+        packed: Vector, first: int, stride: int, x: Matrix, desired: Matrix, t: Vector, out: Matrix
     ) -> int:
         ws = _unpack(packed)
-        return _certify_rows(ws, ws, first, stride, x, wish, t, out)
+        return _certify_rows(ws, ws, first, stride, x, desired, t, out)
 
     matrix, times, out = jit.input_array(2), jit.input_array(1), types.float64[:, ::1]
     return jit.entry_point(certify, PACKED, types.int64, types.int64, matrix, matrix, times, out)

@@ -52,7 +52,7 @@ class OneStepEngine(Engine):
         qp = self.memory.workspace.projection
         authority = self.memory.workspace.authority
         rows = self.memory.workspace.constraints.kinds != ABSENT_KIND
-        problem = qp.normals[rows], qp.offsets[rows], qp.wish, authority.low, authority.high
+        problem = qp.normals[rows], qp.offsets[rows], qp.desired, authority.low, authority.high
         action, is_met = fallback.solve(*problem, self._solver or fallback.DEFAULT_SOLVER)
         if action is not None:
             row[self.action_columns] = action.clip(qp.low, qp.high)
@@ -65,9 +65,9 @@ def constraints_at(memory: Memory, x: np.ndarray, t: float) -> Constraints:
     if memory.estimators:
         memory.consult_estimator(0, x)
     workspace = memory.one_step_workspace()
-    wish = np.zeros((1, workspace.projection.low.size))
-    row = np.empty((1, FIELDS + wish.size + x.size))
-    compiled_certify()(packing.pack(workspace), 0, 0, x[None], wish, np.array([t]), row)
+    desired = np.zeros((1, workspace.projection.low.size))
+    row = np.empty((1, FIELDS + desired.size + x.size))
+    compiled_certify()(packing.pack(workspace), 0, 0, x[None], desired, np.array([t]), row)
     found, margins = workspace.constraints, workspace.margin.firm
     rows = np.flatnonzero(found.kinds != ABSENT_KIND)
     psi = tuple(found.psi[row, : found.degrees[row]].copy() for row in rows)

@@ -46,28 +46,30 @@ def tighten(
     authority: Authority,
     plant: int,
     reaction: float,
-    slowness: float,
+    latency: float,
     dt: float,
 ) -> None:
     """Fill `firm` and `extra`, for a reaction time and an actuator's lag plus delay [s]."""
     for row in range(constraints.h.size):
-        length, reach = 0.0, 0.0
+        length, sensitivity = 0.0, 0.0
         for j in range(authority.strength.size):
             length += constraints.normals[row, j] ** 2
-            reach += (constraints.normals[row, j] * authority.strength[j]) ** 2
-        length, reach = math.sqrt(length), math.sqrt(reach)
+            sensitivity += (constraints.normals[row, j] * authority.strength[j]) ** 2
+        length, sensitivity = math.sqrt(length), math.sqrt(sensitivity)
         per_distance = gain_product(constraints, row) * constraints.steepness[row]
-        push = state.sudden_push * length if state.sudden_push >= 0.0 else SUDDEN_SHARE * reach
+        push = (
+            state.sudden_push * length if state.sudden_push >= 0.0 else SUDDEN_SHARE * sensitivity
+        )
         level = max(state.quantile.level[plant, row], state.passing.level[plant, row])
         firm = combined(
             seen_allowance(level, per_distance),
-            unseen_allowance(constraints, row, push, reaction, slowness, dt),
+            unseen_allowance(constraints, row, push, reaction, latency, dt),
         )
         firm = firm if math.isfinite(firm) else 0.0  # h is undefined, and its retreat is enforced
         largest = _LARGEST_SHARE * gain_product(constraints, row) * state.peaks.h[plant, row]
         firm = state.firm[row] = min(firm, largest) if largest > 0.0 else firm
         state.extra[row] = max(
-            return_push(constraints, row, firm, reach, reaction, dt),
+            return_push(constraints, row, firm, sensitivity, reaction, dt),
             braking_push(constraints, authority, row),
         )
 

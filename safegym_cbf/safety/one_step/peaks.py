@@ -16,10 +16,10 @@ _RUNGS = 41  # from 2⁻²⁰ to 2²⁰
 @kernel
 def raise_peaks(peaks: Peaks, constraints: ConstraintState, plant: int) -> bool:
     """Take in `constraints.h`, unless it breaks a barrier; say whether it was taken."""
-    for row in range(peaks.floors.size):
-        if not constraints.h[row] >= peaks.floors[row]:
+    for row in range(peaks.lowest.size):
+        if not constraints.h[row] >= peaks.lowest[row]:
             return False
-    for row in range(peaks.floors.size):
+    for row in range(peaks.lowest.size):
         peaks.h[plant, row] = max(peaks.h[plant, row], constraints.h[row])
     return True
 
@@ -27,8 +27,8 @@ def raise_peaks(peaks: Peaks, constraints: ConstraintState, plant: int) -> bool:
 @routine
 def find_peaks(peaks: Peaks, constraints: ConstraintState, plant: int, x: Vector, t: float) -> None:
     """Search around `x`, whose values `constraints` holds before and after."""
-    for row in range(peaks.floors.size):
-        peaks.floors[row], peaks.h[plant, row] = min(constraints.h[row], 0.0), constraints.h[row]
+    for row in range(peaks.lowest.size):
+        peaks.lowest[row], peaks.h[plant, row] = min(constraints.h[row], 0.0), constraints.h[row]
     copy_vector(x, peaks.moved)
     for i in range(x.size):
         for sign in (-1.0, 1.0):
@@ -39,7 +39,7 @@ def find_peaks(peaks: Peaks, constraints: ConstraintState, plant: int, x: Vector
                 if not raise_peaks(peaks, constraints, plant):
                     break
         peaks.moved[i] = x[i]
-    for row in range(peaks.floors.size):
-        peaks.floors[row] = 0.0
+    for row in range(peaks.lowest.size):
+        peaks.lowest[row] = 0.0
     evaluate_values(constraints, x, t, 0.0)
     peaks.is_known[plant] = 1

@@ -1,4 +1,4 @@
-"""One knot's problem:  min ½ dᵀ H d + qᵀ d  within  low ≤ d ≤ high,  by a primal active set."""
+"""One stage's problem:  min ½ dᵀ H d + qᵀ d  within  low ≤ d ≤ high,  by a primal active set."""
 
 import math
 from typing import NamedTuple

@@ -25,7 +25,7 @@ def check_solver(name: str) -> None:
 
 
 def _by_qpsolvers(
-    wish: np.ndarray, rows: np.ndarray, levels: np.ndarray, solver: str
+    desired: np.ndarray, rows: np.ndarray, levels: np.ndarray, solver: str
 ) -> np.ndarray | None:
     import qpsolvers
 
@@ -34,7 +34,7 @@ def _by_qpsolvers(
         warnings.simplefilter("ignore")
         try:
             return qpsolvers.solve_qp(
-                np.eye(len(wish)), -wish, -rows, levels, solver=solver, **options
+                np.eye(len(desired)), -desired, -rows, levels, solver=solver, **options
             )
         except (qpsolvers.QPError, ValueError):
             return None
@@ -51,24 +51,24 @@ def _non_negative_fit(system: np.ndarray, target: np.ndarray) -> np.ndarray:
 
 
 def _by_least_squares(
-    wish: np.ndarray, rows: np.ndarray, levels: np.ndarray, solver: str
+    desired: np.ndarray, rows: np.ndarray, levels: np.ndarray, solver: str
 ) -> np.ndarray | None:
     """Lawson and Hanson's least-distance method. ProxQP calls some feasible QPs infeasible."""
-    needed = -(rows @ wish + levels)
+    needed = -(rows @ desired + levels)
     scale = max(needed.max(), 1e-300)
-    system, target = np.vstack([rows.T, needed / scale]), np.r_[np.zeros(len(wish)), 1.0]
+    system, target = np.vstack([rows.T, needed / scale]), np.r_[np.zeros(len(desired)), 1.0]
     residual = system @ _non_negative_fit(system, target) - target
-    return wish - scale * residual[:-1] / residual[-1] if residual[-1] < -1e-12 else None
+    return desired - scale * residual[:-1] / residual[-1] if residual[-1] < -1e-12 else None
 
 
 def _nearest(
-    wish: np.ndarray, rows: np.ndarray, levels: np.ndarray, solver: str
+    desired: np.ndarray, rows: np.ndarray, levels: np.ndarray, solver: str
 ) -> np.ndarray | None:
-    """The point nearest to `wish` with rows · u + levels ≥ 0, or None if none passes that check."""
-    if (rows @ wish + levels >= 0).all():
-        return wish
+    """The point nearest to `desired` with rows · u + levels ≥ 0; None if none passes that."""
+    if (rows @ desired + levels >= 0).all():
+        return desired
     for method in (_by_qpsolvers, _by_least_squares):
-        answer = method(wish, rows, levels, solver)
+        answer = method(desired, rows, levels, solver)
         if (
             answer is not None
             and (rows @ answer + levels >= -_TOLERANCE * (1 + np.abs(answer).max())).all()
@@ -80,7 +80,7 @@ def _nearest(
 def solve(
     normals: np.ndarray,
     offsets: np.ndarray,
-    wish: np.ndarray,
+    desired: np.ndarray,
     low: np.ndarray,
     high: np.ndarray,
     solver: str = DEFAULT_SOLVER,
@@ -102,22 +102,24 @@ def solve(
     rows = np.vstack([rows, np.vstack([np.eye(len(low)), -np.eye(len(low))])[bounded]])
     levels = np.r_[np.maximum(levels, -best), np.r_[-low, high][bounded]]
 
-    # Iterative solvers lose the constraints next to a huge wish, so it is brought nearer.
-    inside = np.clip(wish, low, high)
-    reach = 1e6 * (1 + np.abs(inside).max())
-    wish = inside + (wish - inside) * (reach / max(reach, np.abs(wish - inside).max()))
+    # Iterative solvers lose the constraints next to a huge desired action, so it is brought nearer.
+    inside = np.clip(desired, low, high)
+    sensitivity = 1e6 * (1 + np.abs(inside).max())
+    desired = inside + (desired - inside) * (
+        sensitivity / max(sensitivity, np.abs(desired - inside).max())
+    )
 
-    if (action := _nearest(wish, rows, levels, solver)) is not None:
+    if (action := _nearest(desired, rows, levels, solver)) is not None:
         return np.clip(action, low, high), possible
 
     from scipy.optimize import linprog
 
     # The least distance by which all constraints must give way is a linear program.
-    free = [(None, None)] * len(wish)
-    least = linprog([0] * len(wish) + [1], -np.c_[rows, soft], levels, bounds=[*free, (0, None)])
+    free = [(None, None)] * len(desired)
+    least = linprog([0] * len(desired) + [1], -np.c_[rows, soft], levels, bounds=[*free, (0, None)])
     if least.x is None:
         return None, False
     safest = np.clip(least.x[:-1], low, high)
     give = max(-(rows @ safest + levels).min(), 0.0)
-    action = _nearest(wish, rows, levels + (give + _TOLERANCE) * soft, solver)
+    action = _nearest(desired, rows, levels + (give + _TOLERANCE) * soft, solver)
     return safest if action is None else np.clip(action, low, high), possible and give <= _TOLERANCE

@@ -1,12 +1,13 @@
-"""The filter's QP, solved exactly:  min ‖u − wish‖  subject to  A u + b ≥ 0,  low ≤ u ≤ high.
+"""The filter's QP, solved exactly:  min ‖u − desired‖  subject to  A u + b ≥ 0,  low ≤ u ≤ high.
 
 The method is Goldfarb and Idnani's dual active set, which a unit Hessian reduces to Gram-Schmidt.
 An answer is returned only after its optimality conditions are checked.
 
 Where no action meets every constraint, the least unsafe one is defined in three steps. A
 constraint that no action meets on its own is lowered to the best that the bounds allow. Then all
-constraints give way by the smallest common distance in action space. Last, the wish is projected.
-Only the constraints of one rank give way; those above it are firm, and those below it left out.
+constraints give way by the smallest common distance in action space. Last, the desired action is
+projected. Only the constraints of one rank give way; those above it are firm, and those below it
+left out.
 """
 
 import math
@@ -22,7 +23,7 @@ TOLERANCE = 1e-10  # relative to the size of a constraint's terms
 _ALL_MET, _DEGENERATE = -1, -2
 _DEPENDENT = 1e-9  # a unit normal with less than this that is new adds no direction
 _SMALL = 1e-3  # of half the range; wider bounds may be placeholders, so they count as ±1
-_HUGE_WISH = 1e13  # beyond it, the bounds would be lost in the rounding of the wish
+_HUGE_DESIRED = 1e13  # beyond it, the bounds would be lost in the rounding of the desired action
 
 
 class ProjectionState(NamedTuple):
@@ -36,7 +37,7 @@ class ProjectionState(NamedTuple):
     ranks: Indices  # (row)
     yielding: Indices  # the rank that may give way (1)
     kept: Vector  # the answer for the ranks above that (input) [u]
-    wish: Vector  # (input) [u]
+    desired: Vector  # (input) [u]
     action: Vector  # the answer (input) [u]
     active: Indices  # the row in each slot, the bounds following A; then the candidate (slot)
     active_normals: Matrix  # of unit length (slot, input)
@@ -60,7 +61,7 @@ def allocate_projection(low: np.ndarray, high: np.ndarray, rows: int) -> Project
         ranks=np.zeros(rows, np.int64),
         yielding=np.zeros(1, np.int64),
         kept=np.zeros(m),
-        wish=np.zeros(m),
+        desired=np.zeros(m),
         action=np.zeros(m),
         active=np.zeros(m + 1, np.int64),
         active_normals=np.zeros((m + 1, m)),
@@ -84,16 +85,16 @@ def best_case(qp: ProjectionState, row: int) -> float:
 
 
 @kernel
-def set_wish(qp: ProjectionState, wish: Vector) -> None:
-    """Copy the wish, shrinking only entries so large that they would drown the constraints."""
-    largest = _HUGE_WISH
-    for j in range(wish.size):
-        largest = max(largest, abs(wish[j]))
-    for j in range(wish.size):
-        size = abs(wish[j])
-        if largest > _HUGE_WISH:
-            size = max(size / (largest * (1.0 / _HUGE_WISH)), min(size, 1e-5 * _HUGE_WISH))
-        qp.wish[j] = math.copysign(size, wish[j])
+def set_desired(qp: ProjectionState, desired: Vector) -> None:
+    """Copy it, shrinking only entries so large that they would drown the constraints."""
+    largest = _HUGE_DESIRED
+    for j in range(desired.size):
+        largest = max(largest, abs(desired[j]))
+    for j in range(desired.size):
+        size = abs(desired[j])
+        if largest > _HUGE_DESIRED:
+            size = max(size / (largest * (1.0 / _HUGE_DESIRED)), min(size, 1e-5 * _HUGE_DESIRED))
+        qp.desired[j] = math.copysign(size, desired[j])
 
 
 @kernel
@@ -261,8 +262,8 @@ def _is_optimal(qp: ProjectionState, size: int) -> bool:
     """Stationarity and complementarity; the search for a violation has checked feasibility."""
     scale, error = qp.small, 0.0
     for j in range(qp.low.size):
-        gradient = qp.action[j] - qp.wish[j]
-        scale += abs(qp.action[j]) + abs(qp.wish[j])
+        gradient = qp.action[j] - qp.desired[j]
+        scale += abs(qp.action[j]) + abs(qp.desired[j])
         for i in range(size):
             gradient -= qp.multipliers[i] * qp.active_normals[i, j]
         error += abs(gradient)
@@ -280,7 +281,7 @@ def project(qp: ProjectionState) -> int:
     for _ in range(20 * (rows + m) + 50):
         if size < 0:
             for j in range(m):
-                qp.action[j] = qp.wish[j]
+                qp.action[j] = qp.desired[j]
             size = 0
         candidate = _worst_violation(qp, size, give)
         if candidate == _ALL_MET:
@@ -297,6 +298,6 @@ def project(qp: ProjectionState) -> int:
                 break
             is_screened = True
     for j in range(m):
-        action = qp.action[j] if math.isfinite(qp.action[j]) else qp.wish[j]
+        action = qp.action[j] if math.isfinite(qp.action[j]) else qp.desired[j]
         qp.action[j] = min(max(action, qp.low[j]), qp.high[j])
     return outcome

@@ -67,8 +67,8 @@ def _project(qp: ProjectionState) -> None:
 
 
 @kernel
-def _turn_into_wish(qp: ProjectionState) -> None:
-    """Let the broken barriers of the lowest priority change the wish, and then leave them out.
+def _turn_into_desired(qp: ProjectionState) -> None:
+    """Let the lowest priority's broken barriers change the desired action; then drop them.
 
     As constraints they would take all that the others leave, and the input would chatter.
     """
@@ -77,7 +77,7 @@ def _turn_into_wish(qp: ProjectionState) -> None:
         qp.ranks[row], is_any = -qp.ranks[row], is_any or qp.ranks[row] == 0
     if is_any:
         _project(qp)
-        copy_vector(qp.action, qp.wish)
+        copy_vector(qp.action, qp.desired)
     for row in range(qp.ranks.size):
         qp.ranks[row] = -qp.ranks[row] if qp.ranks[row] else -1
 
@@ -87,7 +87,7 @@ def relax_by_rank(qp: ProjectionState, constraints: ConstraintState) -> None:
     """Improve the answer of a QP in which all constraints gave way alike."""
     highest = _rank(qp, constraints)
     if highest:
-        _turn_into_wish(qp)
+        _turn_into_desired(qp)
     qp.yielding[0] = highest
     while qp.yielding[0] >= 0:
         _project(qp)

@@ -1,6 +1,6 @@
 """The allowances that make up a constraint's firm margin, in the units of ψᵣ.
 
-For one constraint, `reach` = ‖normal ⊙ strength‖ is what the inputs can add to ψᵣ, and
+For one constraint, `sensitivity` = ‖normal ⊙ strength‖ is what the inputs can add to ψᵣ, and
 `per_distance` = Πγ ‖∇h‖ is the ψᵣ that holds the plant one unit of distance from the boundary.
 """
 
@@ -17,9 +17,9 @@ _OVERLAP = 0.5  # of the smaller of two allowances that seldom peak together
 
 
 @kernel
-def reaction_time(dt: float, slowness: float, blindness: float) -> float:
-    """T = 1.5 dt + lag + delay + 5 blindness / 0.2: how long a sudden push goes unopposed [s]."""
-    return _SAMPLING_STEPS * dt + slowness + _DETECTION_SIGMAS * blindness / SUDDEN_SHARE
+def reaction_time(dt: float, latency: float, detection_time: float) -> float:
+    """T = 1.5 dt + latency + 5 detection_time / 0.2: how long a push goes unopposed [s]."""
+    return _SAMPLING_STEPS * dt + latency + _DETECTION_SIGMAS * detection_time / SUDDEN_SHARE
 
 
 @kernel
@@ -30,15 +30,15 @@ def seen_allowance(quantile: float, per_distance: float) -> float:
 
 @kernel
 def unseen_allowance(
-    constraints: ConstraintState, row: int, push: float, reaction: float, slowness: float, dt: float
+    constraints: ConstraintState, row: int, push: float, reaction: float, latency: float, dt: float
 ) -> float:
-    """push · min(γᵣ T min(γᵣ₋₁ (1.5 dt + 0.6 T + 0.3 slowness), 1), 1): for a push not yet seen.
+    """push · min(γᵣ T min(γᵣ₋₁ (1.5 dt + 0.6 T + 0.3 latency), 1), 1): for a push not yet seen.
 
     Unopposed for T seconds, the push kicks ψᵣ₋₁. Part of the kick reaches h before it is undone.
     """
     degree, gains, passed_on = constraints.degrees[row], constraints.gains[row], 1.0
     if degree > 1:
-        lasting = _SAMPLING_STEPS * dt + _CANCELLING_SHARE * reaction + _LATE_SHARE * slowness
+        lasting = _SAMPLING_STEPS * dt + _CANCELLING_SHARE * reaction + _LATE_SHARE * latency
         passed_on = gains[degree - 2] * lasting
     return push * min(gains[degree - 1] * reaction * min(passed_on, 1.0), 1.0)
 

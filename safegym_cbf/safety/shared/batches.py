@@ -40,11 +40,11 @@ def for_each_row(certify_one: Callable[..., int]) -> Callable[..., int]:
         first: int,
         stride: int,
         x: Matrix,
-        wish: Matrix,
+        desired: Matrix,
         t: Vector,
         out: Matrix,
     ) -> int:
-        if not is_usable(ws, x, wish):
+        if not is_usable(ws, x, desired):
             return BAD_INPUT
         worst = CERTIFIED
         for k in range(len(x)):
@@ -52,7 +52,7 @@ def for_each_row(certify_one: Callable[..., int]) -> Callable[..., int]:
             ws.clock[plant] = now
             if ws.tracks.is_used[0]:
                 load_parameters(ws.tracks, ws.constraints, plant)
-            worst = max(worst, certify_one(state, plant, x[k], wish[k], now, out[k]))
+            worst = max(worst, certify_one(state, plant, x[k], desired[k], now, out[k]))
         return worst
 
     return certify_rows

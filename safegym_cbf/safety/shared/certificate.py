@@ -35,7 +35,7 @@ class Certificate:
 
     @property
     def intervened(self) -> Any:
-        """Whether the action differs from the wish by more than the cast to the space's type."""
+        """Whether the action was changed by more than the cast to the space's type."""
         return self._field(INTERVENED) != 0
 
     @property
@@ -50,7 +50,7 @@ class Certificate:
 
     @property
     def barrier(self) -> Any:
-        """The label of the barrier that the wish offended most; empty if it offended none."""
+        """The label of the barrier that the desired action offended most, if it offended any."""
         row = self._field(BLOCKER)
         return (
             self._labels[int(row)]

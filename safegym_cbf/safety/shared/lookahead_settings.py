@@ -43,14 +43,16 @@ def can_simply_brake(constraints: ConstraintSet) -> bool:
     if not isinstance(system, ControlAffine):
         return False
     x, g = state_symbols(system.n_states), system.input_matrix
-    slopes = sympy.Matrix([[slope(rate, state) for state in x] for rate in real_form(system.drift)])
+    jacobians = sympy.Matrix(
+        [[slope(rate, state) for state in x] for rate in real_form(system.drift)]
+    )
     is_rough = any(row.is_rough for row in constraints.rows) or constraints.degrees.max() > 2
-    if slopes.free_symbols or g.free_symbols or is_rough:
+    if jacobians.free_symbols or g.free_symbols or is_rough:
         return False
-    slopes, g = (np.array(matrix.tolist(), float) for matrix in (slopes, g))
+    jacobians, g = (np.array(matrix.tolist(), float) for matrix in (jacobians, g))
     driven = g[g.any(axis=1)]
     unit_rows = driven / np.abs(driven).max(axis=1, keepdims=True)
-    return not (slopes @ slopes).any() and np.linalg.matrix_rank(unit_rows) == len(driven)
+    return not (jacobians @ jacobians).any() and np.linalg.matrix_rank(unit_rows) == len(driven)
 
 
 def is_in_use(lookahead: Lookahead | None, constraints: ConstraintSet) -> bool:

@@ -15,7 +15,7 @@ class Peaks(NamedTuple):
 
     h: Matrix  # (plant, constraint) [h]
     is_known: Indices  # (plant)
-    floors: Vector  # below this, a barrier counts as broken by a move (constraint) [h]
+    lowest: Vector  # below this, a barrier counts as broken by a move (constraint) [h]
     moved: Vector  # (state) [x]
 
 

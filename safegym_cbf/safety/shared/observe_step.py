@@ -6,7 +6,7 @@ from safegym_cbf.estimation.actuator import record_command
 from safegym_cbf.estimation.authority import follow_strength
 from safegym_cbf.estimation.identification import (
     break_window,
-    cautious_slowness,
+    cautious_latency,
     identify,
     is_driven,
     is_due,
@@ -44,9 +44,9 @@ def _learned_effect(ws: Workspace, plant: int, row: int, output: Vector) -> floa
 @kernel
 def _track_disturbance(ws: Workspace, plant: int, dt: float) -> None:
     evaluate_network(ws.network, ws.step.midpoint, False)
-    slowness = cautious_slowness(ws.identifier, ws.actuator, plant, ws.screen.samples[plant])
-    explained, noise = ws.estimate.value, ws.screen.noise[plant]
-    update_observer(ws.observer, plant, ws.step, explained, ws.network.jet, noise, dt, slowness)
+    latency = cautious_latency(ws.identifier, ws.actuator, plant, ws.gate.samples[plant])
+    explained, noise = ws.estimate.value, ws.gate.noise[plant]
+    update_observer(ws.observer, plant, ws.step, explained, ws.network.jet, noise, dt, latency)
 
 
 @kernel
@@ -54,7 +54,7 @@ def begin_step(ws: Workspace, plant: int, x: Vector, x_next: Vector, dt: float) 
     """Load the plant's barriers; say whether the step follows on from its last."""
     if ws.tracks.is_used[0]:
         load_parameters(ws.tracks, ws.constraints, plant)
-    is_continuous = follows_on(ws.screen, plant, x, x_next, dt)
+    is_continuous = follows_on(ws.gate, plant, x, x_next, dt)
     if not is_continuous:
         _break_record(ws, plant)
     return is_continuous
@@ -73,7 +73,7 @@ def take_step(ws: Workspace, plant: int, x: Vector, u: Vector, x_next: Vector, d
     record_step(ws.identifier, ws.actuator, plant, ws.step)
     ws.clock[plant] += dt
     is_pause = ws.notices_pauses and dt > _PAUSE * ws.dt
-    if is_pause or not accept(ws.screen, ws.dynamics, plant, x, ws.step, ws.authority.strength, dt):
+    if is_pause or not accept(ws.gate, ws.dynamics, plant, x, ws.step, ws.authority.strength, dt):
         _break_record(ws, plant)
         return False
     follow_strength(ws.authority, plant, u)
@@ -89,9 +89,9 @@ def revise_actuator(ws: Workspace, plant: int) -> bool:
     if not is_due(ws.identifier, ws.actuator, plant):
         return False
     ident, actuator, dynamics = ws.identifier, ws.actuator, ws.dynamics
-    strength, noise = ws.authority.strength, ws.screen.noise[plant]
+    strength, noise = ws.authority.strength, ws.gate.noise[plant]
     evaluate_dynamics(dynamics, ws.step.midpoint)
-    rings = is_ringing(ws.screen, dynamics, plant, strength)
+    rings = is_ringing(ws.gate, dynamics, plant, strength)
     is_new = identify(ident, actuator, dynamics, plant, strength, noise, rings)
     for i in range(noise.size if ws.observer.enabled else 0):
         if is_new and is_driven(ident, i):

@@ -24,7 +24,7 @@ from safegym_cbf.estimation.input_error import (
 from safegym_cbf.estimation.measurement import Measurement, allocate_measurement
 from safegym_cbf.estimation.observer import ObserverState, allocate_observer
 from safegym_cbf.estimation.obstacle_motion import ParameterTracks
-from safegym_cbf.estimation.outlier_gate import ScreenState, allocate_screen
+from safegym_cbf.estimation.outlier_gate import GateState, allocate_gate
 from safegym_cbf.learning.estimator import Estimate
 from safegym_cbf.learning.knode import KNODE
 from safegym_cbf.learning.network import FORGETTING, NetworkState, allocate_network
@@ -51,7 +51,7 @@ class Workspace(NamedTuple):
     network: NetworkState
     estimate: Estimate
     queue: QueueState
-    screen: ScreenState
+    gate: GateState
     observer: ObserverState
     actuator: ActuatorState
     identifier: IdentifierState
@@ -64,7 +64,7 @@ class Workspace(NamedTuple):
 
     def restart(self, plants: np.ndarray) -> None:
         """Begin a new episode for some plants: only what was learned survives."""
-        parts = self.queue, self.screen, self.observer, self.actuator, self.identifier, self.margin
+        parts = self.queue, self.gate, self.observer, self.actuator, self.identifier, self.margin
         for part in parts:
             part.restart(plants)
 
@@ -72,7 +72,7 @@ class Workspace(NamedTuple):
         """The arrays, other than the network and the queue, that carry over between episodes."""
         parts = (
             self.observer.trust,
-            self.screen,
+            self.gate,
             self.actuator,
             self.identifier,
             self.input_error,
@@ -137,7 +137,7 @@ def allocate_workspace(
         network=allocate_network(jet, n, width * len(FORGETTING)),
         estimate=Estimate(np.zeros(n), np.zeros((n, n if method.learner and not knode else 0))),
         queue=allocate_queue(system, plants, capacity, knode.stride if knode else 1),
-        screen=allocate_screen(plants, n),
+        gate=allocate_gate(plants, n),
         observer=allocate_observer(method.observer, plants, n, slowest_gain, dt),
         actuator=allocate_actuator(method.actuator is not None, plants, (n, m), history, guess, dt),
         identifier=identifier,

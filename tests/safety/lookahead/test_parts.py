@@ -64,7 +64,7 @@ def test_a_certified_plan_is_safe_and_ends_at_rest_when_scipy_integrates_it():
     x = np.array([0.3, 0.05, 0.6, 0.0])
     assert certifier.certify(x, [-8.0]).status == "certified"
     plan, least = planner(certifier).backup, np.inf
-    for k in range(plan.knots[0]):
+    for k in range(plan.stages[0]):
         u = plan.actions[k] + plan.gains[k, :, :4] @ (x - plan.states[k, :4])
         assert abs(u[0]) <= 8 + 1e-3
         times = np.linspace(0, plan.steps[k] * kind.dt, 9)
@@ -105,8 +105,8 @@ def test_an_input_matrix_that_no_single_gain_describes_is_learned(noise):
     x = sensed = np.zeros(4)
     for step in range(600):
         if step % 15 == 0:
-            wish = rng.uniform(-10, 10, 2)
-        action = certifier.certify(sensed, wish).action
+            desired = rng.uniform(-10, 10, 2)
+        action = certifier.certify(sensed, desired).action
         x = coast(x, truth @ action + np.sin(step / 80))
         before, sensed = sensed, x + noise * rng.normal(size=4) * [0.1, 0.1, 1, 1]
         certifier.observe(before, action, sensed)
@@ -137,9 +137,9 @@ def test_the_network_is_in_the_rollouts():
     )  # fmt: skip
     env.certifier.certify([3.3, 0, 1, 0, 2, 0], np.zeros(3))
     plan = planner(env.certifier).backup
-    sideways = plan.states[: plan.knots[0], 1]
+    sideways = plan.states[: plan.stages[0], 1]
     assert sideways.max() > 0.15
-    assert plan.pushes[: plan.knots[0], 4] == pytest.approx(-0.4 * sideways, abs=0.02)
+    assert plan.pushes[: plan.stages[0], 4] == pytest.approx(-0.4 * sideways, abs=0.02)
 
 
 @pytest.mark.parametrize("most", [1, 5, 60])
@@ -163,16 +163,16 @@ def test_most_steps_of_a_safe_policy_need_no_iteration():
 
 def test_a_batch_equals_its_rows_and_questions_disturb_nothing():
     rng = np.random.default_rng(0)
-    x, wishes = rng.normal(0, [0.2, 0.05, 0.3, 0.3], (6, 4)), rng.uniform(-8, 8, (6, 1))
-    batch, certifier = POLE.certifier().certify(x, wishes), POLE.certifier()
+    x, desired_actions = rng.normal(0, [0.2, 0.05, 0.3, 0.3], (6, 4)), rng.uniform(-8, 8, (6, 1))
+    batch, certifier = POLE.certifier().certify(x, desired_actions), POLE.certifier()
     assert batch.action.tolist() == [
-        each.action.tolist() for each in map(certifier.certify, x, wishes)
+        each.action.tolist() for each in map(certifier.certify, x, desired_actions)
     ]
     asked = POLE.certifier()
     certify = asked.certify
-    asked.certify = lambda state, wish: (
-        certify([state, *x], [wish, *wishes]),
-        certify(state, wish),
+    asked.certify = lambda state, desired: (
+        certify([state, *x], [desired, *desired_actions]),
+        certify(state, desired),
     )[1]
     assert POLE.run(asked, 50).limits == POLE.run(POLE.certifier(), 50).limits
 
@@ -246,12 +246,12 @@ def test_the_vector_filter_gives_each_plant_its_own_plan():
     single = SafetyFilter(gym.make(TIME_VARYING, max_episode_steps=60), **settings)
     envs.reset(seed=[0, 1])
     single.reset(seed=0)
-    wishes = np.array([[-15.0, 0, 0], [15, 15, 0]])
+    desired_actions = np.array([[-15.0, 0, 0], [15, 15, 0]])
     for step in range(130):
-        observations, *_, info = envs.step(wishes)
+        observations, *_, info = envs.step(desired_actions)
         assert not info["cost"].any()
         if step < 60:
-            assert observations[0] == pytest.approx(single.step(wishes[0])[0], abs=0.02)
+            assert observations[0] == pytest.approx(single.step(desired_actions[0])[0], abs=0.02)
 
 
 def test_one_wild_measurement_does_not_cost_the_plan():

@@ -53,7 +53,7 @@ def test_units_do_not_matter():
 def test_a_policy_that_balances_the_pole_is_left_alone():
     machine, states = Machine("pole on a cart", **WRONG), [np.zeros(4)]
     gains, cart = np.array([[3, 20, 3.5, 3]]), np.eye(4)[0]
-    machine.wish = lambda step: gains @ (states[-1] - 0.25 * np.sin(step / 60) * cart)
+    machine.desired = lambda step: gains @ (states[-1] - 0.25 * np.sin(step / 60) * cart)
     run = machine.run(machine.certifier(), 400, lambda _, x, __: states.append(x))
     assert np.ptp(np.array(states)[:, 0]) > 0.3
     assert np.mean(run.intervened) < 0.02
@@ -131,8 +131,8 @@ def test_a_start_inside_an_obstacle_is_left(start):
 
 
 def test_only_what_a_barrier_needs_is_changed():
-    room = Fence([-np.inf, -9, -np.inf], [1, 9, np.inf])
-    certifier = Certifier(DoubleIntegrator(3), [room], box(10), 0.01, lookahead=True)
+    h_scale = Fence([-np.inf, -9, -np.inf], [1, 9, np.inf])
+    certifier = Certifier(DoubleIntegrator(3), [h_scale], box(10), 0.01, lookahead=True)
     _, certificates = loop(certifier, np.zeros(6), lambda x: [10, 1, -10], 100)
     actions = np.array([each.action for each in certificates])
     assert actions[:, 0].min() < -5

@@ -8,9 +8,9 @@ from safegym_cbf.barriers.clearances import Clearances, allocate_clearances
 from safegym_cbf.barriers.constraints import ConstraintSet
 from safegym_cbf.compiled.packing import Indices, Vector
 from safegym_cbf.model.stepping import allocate_stepper
-from safegym_cbf.safety.lookahead.backup.warm_start import Shelf, allocate_shelf
+from safegym_cbf.safety.lookahead.backup.warm_start import WarmStart, allocate_warm_start
 from safegym_cbf.safety.lookahead.margins.allowances import Allowances, allocate_allowances
-from safegym_cbf.safety.lookahead.margins.bounds import Floors, allocate_floors
+from safegym_cbf.safety.lookahead.margins.bounds import ConstraintBounds, allocate_bounds
 from safegym_cbf.safety.lookahead.margins.errors import Errors, allocate_errors
 from safegym_cbf.safety.lookahead.margins.response import Response, allocate_response
 from safegym_cbf.safety.lookahead.optimiser.ilqr import Optimiser, allocate_optimiser
@@ -26,12 +26,12 @@ class Experience(NamedTuple):
     """What the look-ahead remembers from one step to the next."""
 
     scales: Scales
-    shelf: Shelf
+    warm_start: WarmStart
     errors: Errors
 
     def restart(self, plants: np.ndarray) -> None:
         """Begin a new episode for some plants."""
-        self.shelf.restart(plants)
+        self.warm_start.restart(plants)
         self.errors.restart(plants)
 
 
@@ -40,28 +40,28 @@ class Planner(NamedTuple):
 
     most_iterations: int  # in one step
     ws: Workspace
-    shelf: Shelf
+    warm_start: WarmStart
     errors: Errors
     forecast: Forecast
     barriers: Clearances
     allowances: Allowances
     optimiser: Optimiser
-    floors: Floors
+    bounds: ConstraintBounds
     response: Response
-    projection: ProjectionState  # with rows for each knot
+    projection: ProjectionState  # with rows for each stage
     backup: Plan  # the best way to stay safe from now on
-    rival: Plan  # another, from a search
+    alternative: Plan  # another, from a search
     trial: Plan  # one of them after a first action that is being checked
     best_trial: Plan  # the last that passed
     is_idle: Indices  # whether no barrier feels an input (input)
-    wish: Vector  # within the bounds, and bent by any detour (input) [u]
+    desired: Vector  # within the bounds, and bent by any detour (input) [u]
     action: Vector  # the one being checked (input) [u]
     held: Vector  # the one that a search or a detour starts from (input) [u]
-    # A part that may change the wish before it is certified, as detours do: the address of
-    # `steer(context, has_plan)`, and that context; or zeros (2)
+    # A part that may change the desired action before it is certified, as detours do: the address
+    # of `steer(context, has_plan)`, and that context; or zeros (2)
     guide: Indices
     carried: Vector  # what it remembers of this plant, which goes to the backup once that is chosen
-    steered_round: Indices  # the constraint that it changed the wish for, if any (1)
+    steered_round: Indices  # the constraint that it changed the desired action for, if any (1)
 
 
 def _sizes(constraints: ConstraintSet) -> tuple[int, int, int]:
@@ -71,8 +71,8 @@ def _sizes(constraints: ConstraintSet) -> tuple[int, int, int]:
 def allocate_experience(constraints: ConstraintSet, risk: float, plants: int) -> Experience:
     """Nothing surveyed, planned or measured."""
     sizes = _sizes(constraints)
-    shelf = allocate_shelf(plants, sizes[0], law_words(allocate_plan(*sizes)))
-    return Experience(allocate_scales(*sizes), shelf, allocate_errors(risk, plants, *sizes))
+    warm_start = allocate_warm_start(plants, sizes[0], law_words(allocate_plan(*sizes)))
+    return Experience(allocate_scales(*sizes), warm_start, allocate_errors(risk, plants, *sizes))
 
 
 def allocate_planner(
@@ -85,21 +85,21 @@ def allocate_planner(
     return Planner(
         most_iterations=most_iterations,
         ws=ws,
-        shelf=experience.shelf,
+        warm_start=experience.warm_start,
         errors=experience.errors,
         forecast=allocate_forecast(ws, stepper, experience.scales),
         barriers=allocate_clearances(constraints, ws.dt),
         allowances=allocate_allowances(*sizes[:2], constraints.ranks),
         optimiser=allocate_optimiser(*sizes),
-        floors=allocate_floors(constraints, ws.dt),
+        bounds=allocate_bounds(constraints, ws.dt),
         response=allocate_response(*sizes),
         projection=allocate_projection(low, high, CAPACITY * (rows + 2 * m)),
         backup=allocate_plan(*sizes),
-        rival=allocate_plan(*sizes),
+        alternative=allocate_plan(*sizes),
         trial=allocate_plan(*sizes),
         best_trial=allocate_plan(*sizes),
         is_idle=constraints.idle_inputs().astype(np.int64),
-        wish=np.zeros(m),
+        desired=np.zeros(m),
         action=np.zeros(m),
         held=np.zeros(m),
         guide=np.zeros(2, np.int64),

@@ -1,4 +1,4 @@
-"""Finding the backup: mending the last plan, or growing a new one from nothing."""
+"""Finding the backup: repairing the last plan, or growing a new one from nothing."""
 
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Vector
@@ -11,14 +11,14 @@ from safegym_cbf.safety.lookahead.plans.plan import Plan, copy_plan, horizon_of
 from safegym_cbf.safety.lookahead.plans.rollout import judge, roll_out
 from safegym_cbf.safety.lookahead.survey.scales import Scales
 
-# Where a search starts: the action at rest, the wish, and then the corners of the range.
-AT_REST, FROM_WISH, FIRST_CORNER = 0, 1, 2
+# Where a search starts: the action at rest, the desired action, and then the corners of the range.
+AT_REST, FROM_DESIRED, FIRST_CORNER = 0, 1, 2
 _MOST_CORNER_BITS = 8
 _HOLDS = 0.6  # of its margin: noise takes the rest, and chasing it would cost iterations
-_RUNAWAY = 0.5  # of a constraint's room, beyond its boundary
-_RESTING_KNOTS = 3  # in a row: the plant has come to rest, and not just turned round
+_RUNAWAY = 0.5  # of a constraint's scale, beyond its boundary
+_RESTING_STAGES = 3  # in a row: the plant has come to rest, and not just turned round
 # Falls of the cost in one iteration: one that is not worth another, one at which a new plan is
-# good enough, and one (relative, then absolute) at which a violation will not be mended soon.
+# good enough, and one (relative, then absolute) at which a violation will not be repaired soon.
 _CONVERGED, _SETTLED, _STUCK = 1e-3, 1e-2, (0.3, 0.1)
 _POLISHING = 12  # iterations, after which a new plan is good enough anyway
 _GROWN = 0.9  # of the horizon that it wants; a shorter plan would win by seeing less
@@ -47,19 +47,21 @@ def follow(p: Planner, law: Plan, first: Vector, plan: Plan) -> None:
 
 
 @kernel
-def _useful_knots(scales: Scales, plan: Plan) -> int:
-    """How many knots come before a tail that ran away, and would drown all else in the cost."""
-    count = plan.knots[0]
+def _useful_stages(scales: Scales, plan: Plan) -> int:
+    """How many stages come before a tail that ran away, and would drown all else in the cost."""
+    count = plan.stages[0]
     for k in range(FINENESS, count):
-        for row in range(scales.room.size):
-            if not plan.h[k, row] > min(2.0 * plan.h[0, row], 0.0) - _RUNAWAY * scales.room[row]:
+        for row in range(scales.h_scale.size):
+            if not plan.h[k, row] > min(2.0 * plan.h[0, row], 0.0) - _RUNAWAY * scales.h_scale[row]:
                 return k
-    for k in range(FINENESS, count - 2 * _RESTING_KNOTS if plan.unrest[count - 1] > 1.0 else 0):
-        unrest = 0.0
-        for later in range(_RESTING_KNOTS):
-            unrest += plan.unrest[k + later]
-        if unrest <= 1.0:  # it was at rest, and has left it again
-            return k + 2 * _RESTING_KNOTS
+    for k in range(
+        FINENESS, count - 2 * _RESTING_STAGES if plan.terminal_residual[count - 1] > 1.0 else 0
+    ):
+        terminal_residual = 0.0
+        for later in range(_RESTING_STAGES):
+            terminal_residual += plan.terminal_residual[k + later]
+        if terminal_residual <= 1.0:  # it was at rest, and has left it again
+            return k + 2 * _RESTING_STAGES
     return count
 
 
@@ -69,24 +71,25 @@ def refresh(p: Planner, plan: Plan) -> None:
     law = p.optimiser.candidate
     copy_plan(plan, law)
     roll_out(p.forecast, p.barriers, law, p.optimiser.no_action, plan)
-    plan.knots[0] = _useful_knots(p.forecast.scales, plan)
+    plan.stages[0] = _useful_stages(p.forecast.scales, plan)
     set_allowances(p.allowances, p.forecast, p.barriers, plan)
     judge(p.forecast, p.barriers, plan)
 
 
 @routine
-def mend(p: Planner, plan: Plan, is_new: bool, most: int) -> int:
+def repair(p: Planner, plan: Plan, is_new: bool, most: int) -> int:
     """Improve and lengthen a refreshed plan until it holds its margin; return the iterations."""
     for done in range(1, most + 1):
         cost, fall = improve(p.optimiser, p.forecast, p.barriers, plan)
         is_short = horizon_of(plan) < _GROWN * plan.wanted_steps[0]
         is_short &= is_new or not plan.is_verified[0]
-        # Newton's step may overshoot into the inputs' reserve, which would block a harmless wish.
+        # Newton's step may overshoot into the inputs' reserve, which would block a harmless desired
+        # action.
         is_rough = is_new or (done == 1 and spends_reserve(p.forecast.scales, plan))
         is_polished = not is_rough or done >= _POLISHING or fall < _SETTLED
         if holds_margin(plan) and is_polished and not is_short:
             return done
-        # A tail that leaves the safe set is mended before more is built on it.
+        # A tail that leaves the safe set is repaired before more is built on it.
         may_grow = plan.safety[0] > 0.0 or fall < _STUCK[0] * cost + _STUCK[1]
         may_grow &= fall <= p.forecast.scales.patience[0] * max(cost, 1.0)
         if done < most and is_short and may_grow and fit_horizon(p.forecast.scales, plan):
@@ -104,15 +107,15 @@ def count_corners(n_inputs: int) -> int:
 
 @routine
 def grow(p: Planner, start: int, most: int) -> int:
-    """Make `p.rival` a plan from nothing; return the iterations taken.
+    """Make `p.alternative` a plan from nothing; return the iterations taken.
 
     It starts short, since an unstable plant would run away in a long rollout without feedback.
     """
     scales, corner = p.forecast.scales, max(start - FIRST_CORNER, 0)
     for j in range(p.held.size):
         bound = scales.high[j] if corner >> j % _MOST_CORNER_BITS & 1 else scales.low[j]
-        p.held[j] = (scales.rest_action[j], p.wish[j], bound)[min(start, FIRST_CORNER)]
+        p.held[j] = (scales.rest_action[j], p.desired[j], bound)[min(start, FIRST_CORNER)]
     steps = min(_HELD_SHARE * scales.open_steps[0], scales.growth_steps[0])
-    hold(scales, p.rival, p.held, 0 if start == AT_REST else int(steps))
-    refresh(p, p.rival)
-    return mend(p, p.rival, True, most)
+    hold(scales, p.alternative, p.held, 0 if start == AT_REST else int(steps))
+    refresh(p, p.alternative)
+    return repair(p, p.alternative, True, most)

@@ -16,12 +16,12 @@ from safegym_cbf.safety.lookahead.plans.grid import FINENESS
 from safegym_cbf.safety.lookahead.plans.plan import Plan, copy_words
 
 # A search is the dearest part of a step. Without a verified plan it runs this often; for a second
-# opinion on a blocked wish the pause doubles each time that it found nothing.
+# opinion on a blocked desired action the pause doubles each time that it found nothing.
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 4, 64  # steps
 _FOLLOWS = 0.5  # of a step's motion: how near the expected state the next one is taken to be it
 
 
-class Shelf(NamedTuple):
+class WarmStart(NamedTuple):
     """The laws, as the first words of a `Plan`."""
 
     kept: IndexTable  # (plant, word)
@@ -44,69 +44,75 @@ class Shelf(NamedTuple):
             array[plants] = 0
 
 
-def allocate_shelf(plants: int, n_states: int, words: int) -> Shelf:
+def allocate_warm_start(plants: int, n_states: int, words: int) -> WarmStart:
     """No plans yet."""
-    arrays = {name: np.zeros(plants, np.int64) for name in Shelf._fields}
+    arrays = {name: np.zeros(plants, np.int64) for name in WarmStart._fields}
     arrays |= {name: np.zeros((plants, words), np.int64) for name in ("kept", "proposed")}
     states = {name: np.zeros((plants, n_states)) for name in ("proposed_at", "expected_at")}
-    shelf = Shelf(**arrays | states)
-    shelf.restart(np.arange(plants))
-    return shelf
+    warm_start = WarmStart(**arrays | states)
+    warm_start.restart(np.arange(plants))
+    return warm_start
 
 
 @kernel
-def take_down(shelf: Shelf, plant: int, x: Vector, sizes: Vector, plan: Plan) -> int:
+def load_warm_start(warm_start: WarmStart, plant: int, x: Vector, sizes: Vector, plan: Plan) -> int:
     """Copy the plant's law into `plan`; return the steps since its start, or -1 if it has none.
 
     For a caller who never observes, a state near the one expected is one step after the proposal.
     """
-    words, elapsed, motion, miss = shelf.kept[plant], shelf.elapsed[plant], 0.0, 0.0
+    words, elapsed, motion, miss = warm_start.kept[plant], warm_start.elapsed[plant], 0.0, 0.0
     for i in range(x.size):
-        motion += ((shelf.expected_at[plant, i] - shelf.proposed_at[plant, i]) / sizes[i]) ** 2
-        miss += ((shelf.expected_at[plant, i] - x[i]) / sizes[i]) ** 2
+        motion += (
+            (warm_start.expected_at[plant, i] - warm_start.proposed_at[plant, i]) / sizes[i]
+        ) ** 2
+        miss += ((warm_start.expected_at[plant, i] - x[i]) / sizes[i]) ** 2
     if miss < _FOLLOWS**2 * motion:
-        words, elapsed = shelf.proposed[plant], 1
+        words, elapsed = warm_start.proposed[plant], 1
     copy_words(words, plan.words)  # even so: what it says of the policy outlasts the episode
     return elapsed if 0 <= elapsed < FINENESS else -1
 
 
 @kernel
-def may_search(shelf: Shelf, plant: int, is_urgent: bool) -> bool:
+def may_search(warm_start: WarmStart, plant: int, is_urgent: bool) -> bool:
     """Whether it is time for another search."""
-    return shelf.since_search[plant] >= _SHORTEST_PAUSE + (0 if is_urgent else shelf.pause[plant])
+    return warm_start.since_search[plant] >= _SHORTEST_PAUSE + (
+        0 if is_urgent else warm_start.pause[plant]
+    )
 
 
 @kernel
-def propose(shelf: Shelf, plant: int, x: Vector, plan: Plan, searches: int, is_new: bool) -> None:
+def propose(
+    warm_start: WarmStart, plant: int, x: Vector, plan: Plan, searches: int, is_new: bool
+) -> None:
     """Put up the plan whose first action was certified at `x`."""
-    copy_words(plan.words, shelf.proposed[plant])
+    copy_words(plan.words, warm_start.proposed[plant])
     for i in range(x.size):
-        shelf.proposed_at[plant, i] = x[i]
-        shelf.expected_at[plant, i] = x[i] + plan.states[1, i] - plan.states[0, i]
-    shelf.proposal_is_verified[plant] = plan.is_verified[0]
-    shelf.proposal_searches[plant], shelf.proposal_is_new[plant] = searches, is_new
+        warm_start.proposed_at[plant, i] = x[i]
+        warm_start.expected_at[plant, i] = x[i] + plan.states[1, i] - plan.states[0, i]
+    warm_start.proposal_is_verified[plant] = plan.is_verified[0]
+    warm_start.proposal_searches[plant], warm_start.proposal_is_new[plant] = searches, is_new
 
 
 @kernel
-def note_step(shelf: Shelf, plant: int, x: Vector, steps: int) -> None:
+def note_step(warm_start: WarmStart, plant: int, x: Vector, steps: int) -> None:
     """Let `steps` steps pass from `x`, under the proposal if that was for `x`.
 
     One wild measurement must not cost the last verified plan, so only a second failure replaces it.
     """
-    is_proposed = is_same(x, shelf.proposed_at[plant])
-    shelf.proposed_at[plant, 0] = math.nan
-    shelf.since_search[plant] += 1
-    if is_proposed and shelf.proposal_searches[plant]:
-        longer = min(2 * shelf.pause[plant] + 1, _LONGEST_PAUSE - _SHORTEST_PAUSE)
-        shelf.pause[plant] = 0 if shelf.proposal_is_new[plant] else longer
-        shelf.searches[plant] += shelf.proposal_searches[plant]
-        shelf.since_search[plant] = 0
+    is_proposed = is_same(x, warm_start.proposed_at[plant])
+    warm_start.proposed_at[plant, 0] = math.nan
+    warm_start.since_search[plant] += 1
+    if is_proposed and warm_start.proposal_searches[plant]:
+        longer = min(2 * warm_start.pause[plant] + 1, _LONGEST_PAUSE - _SHORTEST_PAUSE)
+        warm_start.pause[plant] = 0 if warm_start.proposal_is_new[plant] else longer
+        warm_start.searches[plant] += warm_start.proposal_searches[plant]
+        warm_start.since_search[plant] = 0
     if is_proposed:
-        shelf.failures[plant] = (
-            0 if shelf.proposal_is_verified[plant] else shelf.failures[plant] + 1
+        warm_start.failures[plant] = (
+            0 if warm_start.proposal_is_verified[plant] else warm_start.failures[plant] + 1
         )
-        if shelf.failures[plant] != 1 or shelf.elapsed[plant] < 0:
-            copy_words(shelf.proposed[plant], shelf.kept[plant])
-            shelf.elapsed[plant] = 0
-    if shelf.elapsed[plant] >= 0:
-        shelf.elapsed[plant] += steps
+        if warm_start.failures[plant] != 1 or warm_start.elapsed[plant] < 0:
+            copy_words(warm_start.proposed[plant], warm_start.kept[plant])
+            warm_start.elapsed[plant] = 0
+    if warm_start.elapsed[plant] >= 0:
+        warm_start.elapsed[plant] += steps

@@ -3,20 +3,23 @@
 One step of steering does almost nothing for a clearance, so the least change of one action only
 brakes, and braking to a stop is a dead end for a wheeled robot. A swerve has to begin earlier.
 
-A *ghost* holds the policy's recent wishes, and passes through whatever is in its way. If it is soon
-inside an obstacle, swerves of several lengths are rolled out, each until it hits something, and
+A *nominal rollout* holds the policy's recent desired actions, and passes through whatever is in its
+way. If it is soon inside an obstacle, swerves of several lengths are rolled out, each until it hits
+something, and
 
-    distance from the ghost's end / the ghost's way + penalty · share of the time that is left
+    distance from the nominal rollout's end / the nominal rollout's way + penalty · share of the
+    time that is left
 
-picks one. Its first action takes the wish's place, and is certified like any other. This changes
-wishes that were not yet unsafe, so it is done only for a policy that had to be stopped lately.
+picks one. Its first action takes the desired action's place, and is certified like any other. This
+changes desired actions that were not yet unsafe, so it is done only for a policy that had to be
+stopped lately.
 """
 
 import math
 from functools import cache
 from typing import Any
 
-from safegym_cbf.barriers.clearances import sensitivity
+from safegym_cbf.barriers.clearances import change_within
 from safegym_cbf.compiled import jit
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Vector, pack, unpacker
@@ -30,15 +33,18 @@ from safegym_cbf.safety.lookahead.plans.rollout import dip_weights
 from safegym_cbf.safety.lookahead.survey.scales import range_of
 from safegym_cbf.safety.shared.certificate import NO_BLOCKER
 
-# In turning times: over which wishes are averaged, and the ghost keeps their steering; within which
-# an obstacle counts; the shortest rollout; the longest swerve; and one whose start is a full lock.
+# In turning times: over which desired actions are averaged, and the nominal rollout keeps their
+# steering; within which an obstacle counts; the shortest rollout; the longest swerve; and one whose
+# start is a full lock.
 _RECENT, _SOON, _HORIZON, _LONGEST, _FULL_LOCK = 1 / 6, 1.0, 2.0, 1.0, 0.1
 _WARY_TURNS = 100  # for which a policy is helped after it was stopped
-_GHOST_CROSSINGS = 2.0  # long enough to get through any obstacle
+_NOMINAL_CROSSINGS = 2.0  # long enough to get through any obstacle
 _PAST = 1.5  # of the time to an obstacle's middle: a swerve is past it by then
 _LENGTHS = 6  # of swerves to each side; more of them are short
 _BERTH = 4.0  # of the states' errors; a nearer pass would be braked for, by the margin and the tube
-_FICKLENESS = 0.3  # for a change of side: the ghost turns with the plant, and would undo each start
+_FICKLENESS = (
+    0.3  # for a change of side: the nominal rollout turns with the plant, and would undo each start
+)
 _HIT_PENALTY = 1.7  # so that a hit halfway is worse than a turn of 45°
 
 _unpack = unpacker(Detours)
@@ -46,16 +52,18 @@ _unpack = unpacker(Detours)
 
 @kernel
 def _first_hit(p: Planner, row: int) -> int:
-    """The first knot at which `p.trial` is inside a barrier or grazes it, or zero."""
+    """The first stage at which `p.trial` is inside a barrier or grazes it, or zero."""
     path, forecast, elapsed = p.trial, p.forecast, 0
-    for k in range(1, path.knots[0] + 1):
+    for k in range(1, path.stages[0] + 1):
         elapsed += path.steps[k - 1]
         h = path.clearances[k, row]
         if h < min(0.0, path.h[0, row]):
             return k
         if dip_weights(path, k, row)[0]:
             when = forecast.time[0], forecast.lead[0] + elapsed * forecast.dt
-            if h < sensitivity(p.barriers, row, path.states[k], *when, p.allowances.radius, _BERTH):
+            if h < change_within(
+                p.barriers, row, path.states[k], *when, p.allowances.radius, _BERTH
+            ):
                 return k
     return 0
 
@@ -87,9 +95,9 @@ def _fill_swerve(p: Planner, way: int, lock: float, drive: Vector, action: Vecto
 @routine
 def _imagine(p: Planner, first: Vector, lasting: float, steps: int) -> None:
     """Make `p.trial` the path under `first` for `lasting` steps, and then under `p.held`."""
-    law, start = p.rival, 0
+    law, start = p.alternative, 0
     hold(p.forecast.scales, law, p.held, steps)
-    for k in range(law.knots[0]):
+    for k in range(law.stages[0]):
         share = min(max((lasting - start) / law.steps[k], 0.0), 1.0)
         for j in range(first.size):
             law.actions[k, j] += share * (first[j] - p.held[j])
@@ -98,22 +106,22 @@ def _imagine(p: Planner, first: Vector, lasting: float, steps: int) -> None:
 
 
 @kernel
-def _send_ghost(d: Detours) -> tuple[int, int]:
-    """The obstacle that the ghost meets first, if that is soon, and the horizon for a swerve.
+def _roll_out_nominal(d: Detours) -> tuple[int, int]:
+    """The obstacle that it meets first, if that is soon, and the horizon for a swerve.
 
     What it breaks and never gets past, such as a wall or a speed limit, is marked as no obstacle.
     """
     p = d.p
     scales, turn, path = p.forecast.scales, p.forecast.scales.turn_steps[0], p.trial
     _fill_drive(p, d.recent, p.held)
-    longest = max(_HORIZON * turn, _GHOST_CROSSINGS * scales.slowest_steps[0])
+    longest = max(_HORIZON * turn, _NOMINAL_CROSSINGS * scales.slowest_steps[0])
     _imagine(p, d.recent, _RECENT * turn, int(longest))
     obstacle, soonest, horizon = NO_BLOCKER, _SOON * turn, 0.0
     for row in range(d.is_obstacle.size):
         hit = middle = _first_hit(p, row)
-        while 0 < middle < path.knots[0] and not dip_weights(path, middle, row)[0]:
+        while 0 < middle < path.stages[0] and not dip_weights(path, middle, row)[0]:
             middle += 1
-        d.is_obstacle[row] = middle < path.knots[0]
+        d.is_obstacle[row] = middle < path.stages[0]
         if hit and d.is_obstacle[row] and steps_until(path, hit - 1) < soonest:
             obstacle, soonest = row, float(steps_until(path, hit - 1))
             horizon = min(max(_HORIZON * turn, _PAST * steps_until(path, middle)), longest)
@@ -121,18 +129,18 @@ def _send_ghost(d: Detours) -> tuple[int, int]:
 
 
 @kernel
-def _distance(d: Detours, obstacle: int, knot: int) -> float:
-    """From a knot of `p.trial` to the ghost's end, in the states that an obstacle reads."""
+def _distance(d: Detours, obstacle: int, stage: int) -> float:
+    """From a stage of `p.trial` to the target, in the states that an obstacle reads."""
     p, square = d.p, 0.0
     for i in p.barriers.watched:
-        square += p.barriers.reads[obstacle, i] * (p.trial.states[knot, i] - d.target[i]) ** 2
+        square += p.barriers.reads[obstacle, i] * (p.trial.states[stage, i] - d.target[i]) ** 2
     return math.sqrt(square)
 
 
 @kernel
 def _cost_of_swerve(d: Detours, obstacle: int) -> float:
     p = d.p
-    end = count = p.trial.knots[0]
+    end = count = p.trial.stages[0]
     for row in range(d.is_obstacle.size):
         hit = _first_hit(p, row) if d.is_obstacle[row] else 0
         end = min(end, hit or count)
@@ -142,10 +150,10 @@ def _cost_of_swerve(d: Detours, obstacle: int) -> float:
 
 @kernel
 def _take_best_swerve(d: Detours, obstacle: int, horizon: int) -> None:
-    """Make its start the wish. A swerve is driven, or else coasts until it has turned."""
+    """Make its start the desired action. A swerve is driven, or else coasts until it has turned."""
     p = d.p
     scales, turn, least, end = p.forecast.scales, p.forecast.scales.turn_steps[0], math.inf, 0
-    while end < p.trial.knots[0] and steps_until(p.trial, end) < horizon:  # the knots may run out
+    while end < p.trial.stages[0] and steps_until(p.trial, end) < horizon:  # the stages may run out
         end += 1
     copy_vector(p.trial.states[end], d.target)
     best_way, best_lock, best_coasts = 0, 0.0, False
@@ -161,24 +169,24 @@ def _take_best_swerve(d: Detours, obstacle: int, horizon: int) -> None:
                     least, best_way, best_coasts = cost, way, kind == 1
                     best_lock = side * min(turns / _FULL_LOCK, 1.0)
     d.side[0] = math.copysign(1.0, best_lock) if best_lock else d.side[0]
-    _fill_drive(p, scales.rest_action if best_coasts else p.wish, p.held)
-    _fill_swerve(p, best_way, best_lock, p.held, p.wish)
+    _fill_drive(p, scales.rest_action if best_coasts else p.desired, p.held)
+    _fill_swerve(p, best_way, best_lock, p.held, p.desired)
 
 
 @kernel
 def _steer(d: Detours, has_plan: bool) -> int:
-    """Steer `p.wish` round the obstacle that it heads for, and return that; or leave it alone."""
+    """Steer `p.desired` round the obstacle that it heads for, if any, and return that."""
     p = d.p
     scales, last = p.forecast.scales, p.backup
     rate = 1.0 / max(_RECENT * scales.turn_steps[0], 1.0) if has_plan else 1.0
-    for j in range(p.wish.size):
-        d.recent[j] += rate * (p.wish[j] - d.recent[j])
+    for j in range(p.desired.size):
+        d.recent[j] += rate * (p.desired[j] - d.recent[j])
     d.side[0] *= 1.0 - rate
     d.wary_steps[0] = max(d.wary_steps[0] - 1.0, 0.0)
     was_stopped = has_plan and last.is_blocking[0]
     if not (scales.ways[0] and (was_stopped or d.wary_steps[0])):
         return NO_BLOCKER
-    obstacle, horizon = _send_ghost(d)
+    obstacle, horizon = _roll_out_nominal(d)
     if obstacle != NO_BLOCKER and was_stopped and last.is_stopping[obstacle]:
         d.wary_steps[0] = _WARY_TURNS * scales.turn_steps[0]
     if obstacle == NO_BLOCKER or not d.wary_steps[0]:

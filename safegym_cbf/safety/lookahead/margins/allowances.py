@@ -5,26 +5,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safegym_cbf.barriers.clearances import Clearances, clearance_at, sensitivity
+from safegym_cbf.barriers.clearances import Clearances, change_within, clearance_at
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Vector
 from safegym_cbf.safety.lookahead.margins.errors import SLOPE_SHARE, Errors, reaction_steps
 from safegym_cbf.safety.lookahead.plans.forecast import Forecast
 from safegym_cbf.safety.lookahead.plans.grid import FINENESS
 from safegym_cbf.safety.lookahead.plans.plan import Plan, horizon_of
-from safegym_cbf.safety.lookahead.survey.scales import Scales, reach_in
+from safegym_cbf.safety.lookahead.survey.scales import Scales, sensitivity_in
 from safegym_cbf.safety.shared.allowances import HEADROOM, combined
 from safegym_cbf.safety.shared.workspace import Workspace
 
-LARGEST_SHARE = 0.2  # of a constraint's room, for a margin and a tube each: the set stays open
-# The least margin, since the cost counts in margins: a share of h within the reach of 2⁵ steps.
+LARGEST_SHARE = 0.2  # of a constraint's scale, for a margin and a tube each: the set stays open
+# The least margin, since the cost counts in margins: a share of h within the sensitivity of 2⁵
+# steps.
 _SMALLEST_SHARE, _NEARBY = 1e-5, 5
 # Of how far h falls along the plan. It covers errors that grow with the manoeuvre and that the
 # inputs' reserve cannot answer, as when another barrier is what limits the braking.
 _TRAVEL_SHARE = 0.07
-_FIRST_FADING = 0.8  # a step; an error is in the quantile within one run of the shadow
+_FIRST_FADING = 0.8  # a step; an error is in the quantile within one run of the prediction
 _KICK_SHARE = 0.5  # of a sudden push's impulse; the margin has the rest of its effect
-# A state is at rest if it moves by this share of what the inputs could move it in the last knot.
+# A state is at rest if it moves by this share of what the inputs could move it in the last stage.
 _REST_SHARE, _SHORTEST_SPAN = 0.15, 3.0
 # Of a priority over the one below it, for as many as the optimiser's arithmetic can tell apart.
 _RANK_WEIGHT, _MOST_RANKS = 1e3, 4
@@ -44,14 +45,14 @@ class Allowances(NamedTuple):
     radius: Vector  # the same, with the effect of a push not yet seen (state) [x]
     kick: Vector  # that push, as a change of one step's action (input) [u]
     jitter: Vector  # the error of a tracked barrier, in the states' sizes (constraint)
-    stakes: Vector  # the weight of breaking it, by its priority (constraint)
+    penalty_weights: Vector  # the weight of breaking it, by its priority (constraint)
 
 
 def allocate_allowances(n: int, m: int, ranks: np.ndarray) -> Allowances:
     """Room for `n` states, `m` inputs, and constraints of those ranks."""
-    stakes = _RANK_WEIGHT ** np.minimum(ranks, _MOST_RANKS)
+    penalty_weights = _RANK_WEIGHT ** np.minimum(ranks, _MOST_RANKS)
     return Allowances(
-        np.zeros(1), np.zeros(n), np.zeros(n), np.zeros(m), np.zeros(len(ranks)), stakes
+        np.zeros(1), np.zeros(n), np.zeros(n), np.zeros(m), np.zeros(len(ranks)), penalty_weights
     )
 
 
@@ -63,7 +64,7 @@ def load_allowances(
     reaction = allowances.reaction[0] = reaction_steps(ws, plant)
     first_share = scales.first_share[0] * _FIRST_FADING ** float(errors.experience[plant])
     for i in range(allowances.radius.size):
-        unseen = max(scales.sudden_share[0], first_share) * reach_in(scales, reaction, i)
+        unseen = max(scales.sudden_share[0], first_share) * sensitivity_in(scales, reaction, i)
         for direction in range(ws.estimate.spread.shape[1]):
             unseen += abs(ws.estimate.spread[i, direction]) * reaction * ws.dt
         allowances.seen[i] = HEADROOM * errors.states.level[plant, i]
@@ -81,8 +82,8 @@ def _set_tolerances(scales: Scales, plan: Plan, dt: float) -> None:
     span = max(min(horizon_of(plan) / FINENESS, scales.quickest_steps[0]), _SHORTEST_SPAN)
     for i in range(plan.tolerances.size):
         tolerance, push = (
-            _REST_SHARE * reach_in(scales, span, i) / (span * dt),
-            plan.pushes[plan.knots[0] - 1, i],
+            _REST_SHARE * sensitivity_in(scales, span, i) / (span * dt),
+            plan.pushes[plan.stages[0] - 1, i],
         )
         if not scales.is_driven[i] and math.isfinite(push):
             tolerance += _DRIFT_HEADROOM * abs(push)
@@ -90,12 +91,12 @@ def _set_tolerances(scales: Scales, plan: Plan, dt: float) -> None:
 
 
 @kernel
-def _approach(plan: Plan, row: int, room: float) -> tuple[int, int, float]:
-    """The knot that is nearest to a barrier, its time [steps], and the largest fall of h."""
+def _approach(plan: Plan, row: int, h_scale: float) -> tuple[int, int, float]:
+    """The stage that is nearest to a barrier, its time [steps], and the largest fall of h."""
     nearest, when, elapsed, highest, travel = 0, 0, 0, plan.h[0, row], 0.0
-    for k in range(1, plan.knots[0] + 1):
+    for k in range(1, plan.stages[0] + 1):
         elapsed += plan.steps[k - 1]
-        highest = max(highest, min(plan.h[k, row], room))
+        highest = max(highest, min(plan.h[k, row], h_scale))
         travel = max(travel, highest - max(plan.h[k, row], 0.0))
         if 0.0 <= plan.h[k, row] < plan.h[nearest, row]:
             nearest, when = k, elapsed
@@ -114,23 +115,25 @@ def set_allowances(
     _set_tolerances(scales, plan, forecast.dt)
     plan.far[0] = _FAR_WITHOUT_REST if scales.open_steps[0] else _FAR
     for row in range(plan.margins.size):
-        room = scales.room[row]
-        k, when, travel = _approach(plan, row, room)
+        h_scale = scales.h_scale[row]
+        k, when, travel = _approach(plan, row, h_scale)
         where = (row, plan.states[k], forecast.time[0], forecast.lead[0] + when * forecast.dt)
         if barriers.is_tracked[row]:  # only the plant's own part of the fall is its manoeuvre
             unmoved = clearance_at(barriers, row, plan.states[0], *where[2:])
             travel = min(travel, abs(plan.h[k, row] - unmoved))
-        margin = sensitivity(barriers, *where, allowances.radius, 1.0) + _TRAVEL_SHARE * travel
+        margin = change_within(barriers, *where, allowances.radius, 1.0) + _TRAVEL_SHARE * travel
         if allowances.jitter[row] > 0.0:
-            slope = sensitivity(barriers, *where, scales.sizes, SLOPE_SHARE) / SLOPE_SHARE
+            slope = change_within(barriers, *where, scales.sizes, SLOPE_SHARE) / SLOPE_SHARE
             margin += allowances.jitter[row] * slope
-        is_small = margin < LARGEST_SHARE * room
-        if is_small and margin < _SMALLEST_SHARE * room:  # the room may be from far off
-            nearby = abs(plan.h[k, row]) + sensitivity(barriers, *where, scales.reach[_NEARBY], 1.0)
-            margin = max(margin, _SMALLEST_SHARE * (nearby if 0.0 < nearby < room else room))
-        plan.margins[row] = margin if is_small else LARGEST_SHARE * room
+        is_small = margin < LARGEST_SHARE * h_scale
+        if is_small and margin < _SMALLEST_SHARE * h_scale:  # the scale may be from far off
+            nearby = abs(plan.h[k, row]) + change_within(
+                barriers, *where, scales.sensitivity[_NEARBY], 1.0
+            )
+            margin = max(margin, _SMALLEST_SHARE * (nearby if 0.0 < nearby < h_scale else h_scale))
+        plan.margins[row] = margin if is_small else LARGEST_SHARE * h_scale
         plan.units[row] = max(plan.margins[row], -plan.h[0, row])
         if plan.units[row] > plan.margins[row]:
             urgency = _URGENCY
     for row in range(plan.margins.size):
-        plan.stakes[row] = urgency * allowances.stakes[row]
+        plan.penalty_weights[row] = urgency * allowances.penalty_weights[row]

@@ -1,8 +1,9 @@
 """Measuring how wrong the forecast is.
 
-A shadow of the plant starts from a measurement, and is stepped by the forecast under the inputs
-that really acted. It runs for as long as feedback needs to answer an error, and then starts again.
-Its distance from the measurements, state by state, is the score whose quantile is followed.
+An open-loop prediction of the plant starts from a measurement, and is stepped by the forecast under
+the inputs that really acted. It runs for as long as feedback needs to answer an error, and then
+starts again. Its distance from the measurements, state by state, is the score whose quantile is
+followed.
 
 A barrier whose parameters are tracked has a score of its own: how far it is from where they were
 expected to put it one step earlier.
@@ -12,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safegym_cbf.barriers.clearances import Clearances, evaluate_clearances, sensitivity
+from safegym_cbf.barriers.clearances import Clearances, change_within, evaluate_clearances
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 from safegym_cbf.compiled.vectors import copy_vector
-from safegym_cbf.estimation.actuator import fill_acting, slowness_of
-from safegym_cbf.estimation.outlier_gate import blindness_of
+from safegym_cbf.estimation.actuator import fill_acting, latency_of
+from safegym_cbf.estimation.outlier_gate import detection_time_of
 from safegym_cbf.model.stepping import advance
 from safegym_cbf.safety.lookahead.plans.forecast import Forecast, expect_residual, next_parts
 from safegym_cbf.safety.shared.allowances import reaction_time
@@ -26,10 +27,11 @@ from safegym_cbf.safety.shared.workspace import Workspace
 
 _UNDOING_STEPS = 2.5  # from the first answer to a push until the inputs' reserve has stopped it
 # A plan answers the measurement itself, and need not wait until the observer is sure of a push.
-_BLINDNESS_SHARE = 0.5
-# The shadow runs for this many reaction times, plus a share of the quickest crossing, since a slow
-# plant answers late however fast it is sampled; but only a few steps, since feedback then acts.
-_SHADOW_REACTIONS, _SHADOW_CROSSING, _MOST_CROSSING_STEPS = 1.5, 0.3, 8.0
+_DETECTION_TIME_SHARE = 0.5
+# The prediction runs for this many reaction times, plus a share of the quickest crossing, since a
+# slow plant answers late however fast it is sampled; but only a few steps, since feedback then
+# acts.
+_PREDICTION_REACTIONS, _PREDICTION_CROSSING, _MOST_CROSSING_STEPS = 1.5, 0.3, 8.0
 # A disturbance that has lasted this long is expected to stay. At the start, less is known.
 _LASTING_STEPS, _FIRST_LASTING_STEPS = 25.0, 4.0
 # Until then the errors are those of parts that had not converged, and are forgotten in half of it.
@@ -38,16 +40,16 @@ SLOPE_SHARE = 1e-3  # of the states' sizes: a move over which h is about linear
 
 
 class Errors(NamedTuple):
-    """Each plant's shadow, and its record."""
+    """Each plant's prediction, and its record."""
 
     states: Quantile  # of each state's score [x]
     barriers: Quantile  # of each constraint's score, in the states' sizes
     experience: Indices  # steps scored (plant)
     lasting: Matrix  # the recent mean of the observer's disturbance (plant, state) [x/s]
-    shadow: Matrix  # (plant, state) [x]
-    shadow_steps: Indices  # how long it has run; zero if it must start again (plant)
-    shadow_fast: Matrix  # the forecast's `fast` when it started (plant, state) [x/s]
-    shadow_slow: Matrix  # and its `slow` (plant, state) [x/s]
+    prediction: Matrix  # (plant, state) [x]
+    prediction_steps: Indices  # how long it has run; zero if it must start again (plant)
+    prediction_fast: Matrix  # the forecast's `fast` when it started (plant, state) [x/s]
+    prediction_slow: Matrix  # and its `slow` (plant, state) [x/s]
     expected_h: Matrix  # at the end of the last step (plant, constraint) [h]
     acting: Vector  # the input of the step being scored, at a gain of one (input) [u]
     h: Vector  # at its start (constraint) [h]
@@ -55,7 +57,7 @@ class Errors(NamedTuple):
     def restart(self, plants: np.ndarray) -> None:
         """Begin an episode, keeping the record of the plant, and not that of its barriers."""
         self.barriers.restart(plants)
-        self.lasting[plants] = self.shadow_steps[plants] = 0
+        self.lasting[plants] = self.prediction_steps[plants] = 0
 
     def learned(self) -> dict[str, np.ndarray]:
         """What carries over between episodes, by its name in a model file."""
@@ -72,10 +74,10 @@ def allocate_errors(risk: float, plants: int, n: int, m: int, rows: int) -> Erro
         barriers=allocate_quantile(risk, (plants, rows)),
         experience=np.zeros(plants, np.int64),
         lasting=np.zeros((plants, n)),
-        shadow=np.zeros((plants, n)),
-        shadow_steps=np.zeros(plants, np.int64),
-        shadow_fast=np.zeros((plants, n)),
-        shadow_slow=np.zeros((plants, n)),
+        prediction=np.zeros((plants, n)),
+        prediction_steps=np.zeros(plants, np.int64),
+        prediction_fast=np.zeros((plants, n)),
+        prediction_slow=np.zeros((plants, n)),
         expected_h=np.zeros((plants, rows)),
         acting=np.zeros(m),
         h=np.zeros(rows),
@@ -85,15 +87,17 @@ def allocate_errors(risk: float, plants: int, n: int, m: int, rows: int) -> Erro
 @routine
 def reaction_steps(ws: Workspace, plant: int) -> float:
     """How long an error goes on before feedback has stopped it [steps]."""
-    blindness = blindness_of(ws.screen, ws.dynamics, plant, ws.authority.strength, ws.dt)
-    noticing = reaction_time(ws.dt, slowness_of(ws.actuator, plant), _BLINDNESS_SHARE * blindness)
+    detection_time = detection_time_of(ws.gate, ws.dynamics, plant, ws.authority.strength, ws.dt)
+    noticing = reaction_time(
+        ws.dt, latency_of(ws.actuator, plant), _DETECTION_TIME_SHARE * detection_time
+    )
     return noticing / ws.dt + _UNDOING_STEPS
 
 
 @kernel
-def break_shadow(errors: Errors, plant: int) -> None:
-    """Start the shadow again: what happened is no error of the forecast's."""
-    errors.shadow_steps[plant] = 0
+def break_prediction(errors: Errors, plant: int) -> None:
+    """Start the prediction again: what happened is no error of the forecast's."""
+    errors.prediction_steps[plant] = 0
 
 
 @kernel
@@ -107,12 +111,12 @@ def score_barriers(
     sizes: Vector,
 ) -> None:
     """Score the barriers at a step's start against what was expected of them."""
-    if errors.shadow_steps[plant]:
+    if errors.prediction_steps[plant]:
         evaluate_clearances(barriers, x, t, 0.0, errors.h)
         for row in range(errors.h.size):
             score = abs(errors.h[row] - errors.expected_h[plant, row])
             if score > 0.0:
-                score /= sensitivity(barriers, row, x, t, 0.0, sizes, SLOPE_SHARE) / SLOPE_SHARE
+                score /= change_within(barriers, row, x, t, 0.0, sizes, SLOPE_SHARE) / SLOPE_SHARE
             is_tracked = ws.constraints.is_tracked[row]
             shrink = errors.barriers.shrink if is_tracked else 1.0 - 2.0 / _SETTLING_STEPS
             if score < 1e100 and not ws.constraints.is_excused[row]:
@@ -128,21 +132,21 @@ def expect_barriers(
 
 
 @kernel
-def _step_shadow(
+def _step_prediction(
     errors: Errors, forecast: Forecast, ws: Workspace, plant: int, x_next: Vector, dt: float
 ) -> None:
-    shadow = errors.shadow[plant]
-    copy_vector(errors.shadow_fast[plant], forecast.fast)
-    copy_vector(errors.shadow_slow[plant], forecast.slow)
+    prediction = errors.prediction[plant]
+    copy_vector(errors.prediction_fast[plant], forecast.fast)
+    copy_vector(errors.prediction_slow[plant], forecast.slow)
     fill_acting(ws.actuator, plant, errors.acting)
-    expect_residual(forecast, shadow, errors.shadow_steps[plant] - 1.0, forecast.push)
+    expect_residual(forecast, prediction, errors.prediction_steps[plant] - 1.0, forecast.push)
     parts = next_parts(forecast)
-    advance(forecast.stepper, shadow, errors.acting, forecast.push, dt, parts, shadow)
+    advance(forecast.stepper, prediction, errors.acting, forecast.push, dt, parts, prediction)
     errors.experience[plant] += 1
     is_settled = errors.experience[plant] > _SETTLING_STEPS
     shrink = errors.states.shrink if is_settled else 1.0 - 2.0 / _SETTLING_STEPS
-    for i in range(shadow.size):
-        score = abs(x_next[i] - shadow[i])
+    for i in range(prediction.size):
+        score = abs(x_next[i] - prediction[i])
         if score < 1e100:
             follow_score(errors.states, plant, i, score, shrink)
 
@@ -151,18 +155,18 @@ def _step_shadow(
 def score_step(
     errors: Errors, forecast: Forecast, ws: Workspace, plant: int, x_next: Vector, dt: float
 ) -> None:
-    """Step the shadow as the plant just stepped, and score it. Restart it at `x_next` when due."""
-    steps, level = errors.shadow_steps[plant], ws.observer.level[plant]
+    """Step it as the plant just stepped, and score it. Restart it at `x_next` when due."""
+    steps, level = errors.prediction_steps[plant], ws.observer.level[plant]
     if steps:
-        _step_shadow(errors, forecast, ws, plant, x_next, dt)
+        _step_prediction(errors, forecast, ws, plant, x_next, dt)
     memory = min(_LASTING_STEPS, _FIRST_LASTING_STEPS + ws.actuator.steps[plant])
     for i in range(level.size):
         errors.lasting[plant, i] += (level[i] - errors.lasting[plant, i]) / memory
-    crossing = min(_SHADOW_CROSSING * forecast.scales.quickest_steps[0], _MOST_CROSSING_STEPS)
-    errors.shadow_steps[plant] += 1
-    if not 0 < steps < _SHADOW_REACTIONS * reaction_steps(ws, plant) + crossing:
-        errors.shadow_steps[plant] = 1
+    crossing = min(_PREDICTION_CROSSING * forecast.scales.quickest_steps[0], _MOST_CROSSING_STEPS)
+    errors.prediction_steps[plant] += 1
+    if not 0 < steps < _PREDICTION_REACTIONS * reaction_steps(ws, plant) + crossing:
+        errors.prediction_steps[plant] = 1
         for i in range(level.size):
-            errors.shadow[plant, i] = x_next[i]
-            errors.shadow_fast[plant, i] = level[i] + ws.estimate.value[i]
-            errors.shadow_slow[plant, i] = errors.lasting[plant, i] + ws.estimate.value[i]
+            errors.prediction[plant, i] = x_next[i]
+            errors.prediction_fast[plant, i] = level[i] + ws.estimate.value[i]
+            errors.prediction_slow[plant, i] = errors.lasting[plant, i] + ws.estimate.value[i]

@@ -14,7 +14,7 @@ from safegym_cbf.barriers.clearances import Clearances
 from safegym_cbf.compiled.jit import kernel, routine, wide_kernel, wide_routine
 from safegym_cbf.compiled.packing import Cube, Matrix, Vector
 from safegym_cbf.safety.lookahead.margins.allowances import LARGEST_SHARE, Allowances
-from safegym_cbf.safety.lookahead.margins.bounds import Floors
+from safegym_cbf.safety.lookahead.margins.bounds import ConstraintBounds
 from safegym_cbf.safety.lookahead.optimiser.linearisation import Linearisation
 from safegym_cbf.safety.lookahead.plans.forecast import Forecast, size_in_use
 from safegym_cbf.safety.lookahead.plans.plan import CAPACITY, Plan
@@ -24,11 +24,11 @@ from safegym_cbf.safety.qp.projection import ProjectionState
 class Response(NamedTuple):
     """Of the plan that was followed last. A cause is an input, or after those a state."""
 
-    states: Cube  # δz at one knot and the next, by turns (2, state + input, cause)
-    feedback: Matrix  # δu at one knot (input, cause)
+    states: Cube  # δz at one stage and the next, by turns (2, state + input, cause)
+    feedback: Matrix  # δu at one stage (input, cause)
     clearance: Vector  # the change of one clearance (cause)
-    clearances_by_first: Cube  # ∂clearance/∂u₀ (knot + 1, constraint, input) [h/u]
-    actions_by_first: Cube  # ∂u/∂u₀ (knot, input, input)
+    clearances_by_first: Cube  # ∂clearance/∂u₀ (stage + 1, constraint, input) [h/u]
+    actions_by_first: Cube  # ∂u/∂u₀ (stage, input, input)
 
 
 def allocate_response(n: int, m: int, rows: int) -> Response:
@@ -55,7 +55,7 @@ def _clear(vector: Vector) -> None:
 
 
 @wide_routine
-def _cross_knot(response: Response, linear: Linearisation, plan: Plan, k: int, size: int) -> None:
+def _cross_stage(response: Response, linear: Linearisation, plan: Plan, k: int, size: int) -> None:
     before, after, feedback = (
         response.states[k % 2],
         response.states[(k + 1) % 2],
@@ -92,19 +92,19 @@ def follow_causes(
     for i in range(allowances.seen.size):
         response.states[0, i, m + i] = allowances.seen[i]
     _clear(plan.tubes)
-    for k in range(1, plan.knots[0] + 1):
-        _cross_knot(response, linear, plan, k - 1, size)
+    for k in range(1, plan.stages[0] + 1):
+        _cross_stage(response, linear, plan, k - 1, size)
         for row in range(plan.tubes.size):
             _clear(change)
             for i in barriers.watched:
-                _add_multiple(linear.slopes[k, row, i], response.states[k % 2, i], change)
+                _add_multiple(linear.jacobians[k, row, i], response.states[k % 2, i], change)
             square = 0.0
             for j in range(m):
                 response.clearances_by_first[k, row, j] = change[j]
                 square += (change[j] * allowances.kick[j]) ** 2
             for c in range(m, change.size):
                 square += change[c] ** 2
-            depth = min(math.sqrt(square), LARGEST_SHARE * forecast.scales.room[row])
+            depth = min(math.sqrt(square), LARGEST_SHARE * forecast.scales.h_scale[row])
             above_least = plan.clearances[k, row] - plan.margins[row] - plan.least_slack[row]
             plan.tubes[row] = max(plan.tubes[row], depth - above_least)
 
@@ -129,18 +129,18 @@ def _set_row(
 
 
 @routine
-def pose(qp: ProjectionState, response: Response, floors: Floors, plan: Plan) -> None:
-    """Fill the QP with  value + ∂value/∂u₀ · (u − ū₀) ≥ floor,  for each clearance and action."""
+def pose(qp: ProjectionState, response: Response, bounds: ConstraintBounds, plan: Plan) -> None:
+    """Fill the QP with  value + ∂value/∂u₀ · (u − ū₀) ≥ bound,  for each clearance and action."""
     at, own = 0, plan.actions[0]
-    for k in range(1, plan.knots[0] + 1):
+    for k in range(1, plan.stages[0] + 1):
         for row in range(plan.margins.size):
-            slack = plan.clearances[k, row] - floors.clearances[k, row]
+            slack = plan.clearances[k, row] - bounds.clearances[k, row]
             _set_row(qp, at, slack, 1.0, response.clearances_by_first[k, row], own)
             at += 1
-        for j in range(own.size if k < plan.knots[0] else 0):
+        for j in range(own.size if k < plan.stages[0] else 0):
             normal, action = response.actions_by_first[k, j], plan.actions[k, j]
-            _set_row(qp, at, action - floors.lowest[k, j], 1.0, normal, own)
-            _set_row(qp, at + 1, floors.highest[k, j] - action, -1.0, normal, own)
+            _set_row(qp, at, action - bounds.lowest[k, j], 1.0, normal, own)
+            _set_row(qp, at + 1, bounds.highest[k, j] - action, -1.0, normal, own)
             at += 2
     for unused in range(at, qp.offsets.size):
         _set_row(qp, unused, 0.0, 0.0, own, own)

@@ -9,7 +9,7 @@ from safegym_cbf.barriers.clearances import Clearances
 from safegym_cbf.compiled.jit import kernel, routine, wide_routine
 from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 from safegym_cbf.safety.lookahead.optimiser.cost import (
-    barrier_slopes,
+    barrier_derivatives,
     cost_of,
     effort_terms,
     rest_weight,
@@ -40,19 +40,20 @@ _TRIES, _BACKTRACK = 5, 0.35  # the line search ends at a sixtieth of Newton's s
 # Newton's step slides along a curved barrier as if it were flat. So while a plan is not verified,
 # its damping changes by this factor for each backtrack beyond the first, within these limits.
 _DAMPING_FACTOR, _LEAST_DAMPING, _MOST_DAMPING = 3.0, 1.0, 1e6
-_NEAR_TOP = 0.01  # of the room, which is only the highest h that was seen
+_NEAR_TOP = 0.01  # of the scale, which is only the highest h that was seen
 _NOT_WORTH_TRYING = 1e-4  # a promised fall of the cost that rounding may outweigh
 
 
 class Optimiser(NamedTuple):
-    """The terms of the Riccati recursion at one knot, and what it finds for a plan.
+    """The terms of the Riccati recursion at one stage, and what it finds for a plan.
 
-    V is the cost to go from the knot's end, and Q that from its start. z counts as (state + input).
+    V is the cost to go from the stage's end, and Q that from its start. z counts as (state +
+    input).
     """
 
     iterations: Indices  # so far (1)
     linear: Linearisation
-    changes: Matrix  # Newton's step for each action (knot, input) [u]
+    changes: Matrix  # Newton's step for each action (stage, input) [u]
     v_z: Vector  # (z)
     v_zz: Matrix  # (z, z)
     q_z: Vector  # (z)
@@ -93,15 +94,15 @@ def _add_barriers(opt: Optimiser, scales: Scales, barriers: Clearances, plan: Pl
     inside. A quadratic one bends by at least  −∇²h = ∇h ∇hᵀ / 2 (top − h),  so that is added.
     """
     for row in range(plan.margins.size):
-        (first, second), slopes = barrier_slopes(plan, k, row), opt.linear.slopes[k, row]
-        if scales.is_dome[row]:
-            room = scales.room[row]
-            second -= first / (2.0 * max(room - plan.h[k, row], _NEAR_TOP * room))
+        (first, second), jacobians = barrier_derivatives(plan, k, row), opt.linear.jacobians[k, row]
+        if scales.is_concave[row]:
+            h_scale = scales.h_scale[row]
+            second -= first / (2.0 * max(h_scale - plan.h[k, row], _NEAR_TOP * h_scale))
         for a in barriers.watched:
-            if slopes[a] != 0.0 and math.isfinite(first):
-                opt.v_z[a] += first * slopes[a]
+            if jacobians[a] != 0.0 and math.isfinite(first):
+                opt.v_z[a] += first * jacobians[a]
                 for b in barriers.watched:
-                    opt.v_zz[a, b] += second * slopes[a] * slopes[b]
+                    opt.v_zz[a, b] += second * jacobians[a] * jacobians[b]
 
 
 @kernel
@@ -163,7 +164,7 @@ def _pull_back_input(opt: Optimiser, scales: Scales, plan: Plan, k: int, size: i
 
 @kernel
 def _minimise(opt: Optimiser, scales: Scales, plan: Plan, k: int, size: int) -> float:
-    """Find the knot's change and gains, and turn Q into the V of the knot before.
+    """Find the stage's change and gains, and turn Q into the V of the stage before.
 
     Returns the fall of the cost that the change promises, to first order.
     """
@@ -205,7 +206,7 @@ def _sweep_back(opt: Optimiser, forecast: Forecast, barriers: Clearances, plan: 
         for b in range(size):
             opt.v_zz[a, b] = 0.0
     elapsed = horizon
-    for k in range(plan.knots[0] - 1, -1, -1):
+    for k in range(plan.stages[0] - 1, -1, -1):
         rest = rest_weight(plan, k, elapsed, horizon) / (plan.steps[k] * forecast.dt) ** 2
         _add_barriers(opt, forecast.scales, barriers, plan, k + 1)
         _add_rest(opt, plan, k, size, rest)
@@ -239,7 +240,7 @@ def improve(
     candidate, cost, share = opt.candidate, cost_of(forecast.scales, plan), 1.0
     for backtracks in range(0 if is_best else _TRIES):
         copy_plan(plan, candidate)
-        for k in range(plan.knots[0]):
+        for k in range(plan.stages[0]):
             for j in range(opt.changes.shape[1]):
                 candidate.actions[k, j] += share * opt.changes[k, j]
         roll_out(forecast, barriers, plan, opt.no_action, candidate)

@@ -16,10 +16,10 @@ from safegym_cbf.safety.lookahead.plans.rollout import dip_weights
 class Linearisation(NamedTuple):
     """Of the plan that was linearised last."""
 
-    by_state: Cube  # A = ∂z⁺/∂z (knot, z, z)
-    by_input: Cube  # B = ∂z⁺/∂u (knot, z, input)
-    h_slopes: Cube  # ∂h/∂x (knot + 1, constraint, state) [h/x]
-    slopes: Cube  # the same for the clearances (knot + 1, constraint, state) [h/x]
+    by_state: Cube  # A = ∂z⁺/∂z (stage, z, z)
+    by_input: Cube  # B = ∂z⁺/∂u (stage, z, input)
+    h_jacobians: Cube  # ∂h/∂x (stage + 1, constraint, state) [h/x]
+    jacobians: Cube  # the same for the clearances (stage + 1, constraint, state) [h/x]
 
 
 def allocate_linearisation(n: int, m: int, rows: int) -> Linearisation:
@@ -27,15 +27,15 @@ def allocate_linearisation(n: int, m: int, rows: int) -> Linearisation:
     return Linearisation(
         by_state=np.zeros((CAPACITY, n + m, n + m)),
         by_input=np.zeros((CAPACITY, n + m, m)),
-        h_slopes=np.zeros((CAPACITY + 1, rows, n)),
-        slopes=np.zeros((CAPACITY + 1, rows, n)),
+        h_jacobians=np.zeros((CAPACITY + 1, rows, n)),
+        jacobians=np.zeros((CAPACITY + 1, rows, n)),
     )
 
 
 @kernel
 def _is_shared(forecast: Forecast, plan: Plan, k: int) -> bool:
-    is_between = k % 2 == 0 and 0 < k < plan.knots[0] - 1 and plan.steps[k] == plan.steps[k - 1]
-    return is_between and forecast.scales.shares_slopes[0] != 0
+    is_between = k % 2 == 0 and 0 < k < plan.stages[0] - 1 and plan.steps[k] == plan.steps[k - 1]
+    return is_between and forecast.scales.shares_jacobians[0] != 0
 
 
 @kernel
@@ -43,10 +43,10 @@ def _share(linear: Linearisation, k: int) -> None:
     for a in range(linear.by_state.shape[1]):
         copy_vector(linear.by_state[k - 1, a], linear.by_state[k, a])
         copy_vector(linear.by_input[k - 1, a], linear.by_input[k, a])
-    slopes = linear.h_slopes
-    for row in range(slopes.shape[1]):
-        for i in range(slopes.shape[2]):
-            slopes[k, row, i] = 0.5 * (slopes[k - 1, row, i] + slopes[k + 1, row, i])
+    jacobians = linear.h_jacobians
+    for row in range(jacobians.shape[1]):
+        for i in range(jacobians.shape[2]):
+            jacobians[k, row, i] = 0.5 * (jacobians[k - 1, row, i] + jacobians[k + 1, row, i])
 
 
 @routine
@@ -54,16 +54,16 @@ def linearise_plan(
     linear: Linearisation, forecast: Forecast, barriers: Clearances, plan: Plan
 ) -> None:
     """Fill `linear` along a plan that was just rolled out."""
-    count, t, ahead = plan.knots[0], forecast.time[0], forecast.lead[0]
+    count, t, ahead = plan.stages[0], forecast.time[0], forecast.lead[0]
     for k in range(count):
         z, end = plan.states[k], plan.states[k + 1]
-        knot = (plan.actions[k], plan.pushes[k], plan.steps[k], end)
+        stage = (plan.actions[k], plan.pushes[k], plan.steps[k], end)
         if not _is_shared(forecast, plan, k):
-            linearise_move(forecast, z, *knot, linear.by_state[k], linear.by_input[k])
+            linearise_move(forecast, z, *stage, linear.by_state[k], linear.by_input[k])
     for k in range(count + 1):
         where = (plan.states[k], t, ahead, forecast.scales.sizes)
         if not _is_shared(forecast, plan, k):
-            differentiate_clearances(barriers, *where, plan.h[k], linear.h_slopes[k])
+            differentiate_clearances(barriers, *where, plan.h[k], linear.h_jacobians[k])
         ahead += plan.steps[k] * forecast.dt if k < count else 0.0
     for k in range(count):
         if _is_shared(forecast, plan, k):
@@ -72,8 +72,11 @@ def linearise_plan(
         for row in range(plan.margins.size):
             before, after = dip_weights(plan, k, row)
             for i in barriers.watched:
-                slope = linear.h_slopes[k, row, i]
-                if before != 0.0:  # as if the three knots moved alike
-                    earlier, later = linear.h_slopes[k - 1, row, i], linear.h_slopes[k + 1, row, i]
+                slope = linear.h_jacobians[k, row, i]
+                if before != 0.0:  # as if the three stages moved alike
+                    earlier, later = (
+                        linear.h_jacobians[k - 1, row, i],
+                        linear.h_jacobians[k + 1, row, i],
+                    )
                     slope += before * (earlier - slope) + after * (later - slope)
-                linear.slopes[k, row, i] = slope
+                linear.jacobians[k, row, i] = slope

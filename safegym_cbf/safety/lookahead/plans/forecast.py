@@ -20,7 +20,7 @@ from safegym_cbf.model.stepping import Stepper, advance, linearise
 from safegym_cbf.safety.lookahead.survey.scales import Scales, parts_of
 from safegym_cbf.safety.shared.workspace import Workspace
 
-_FADE_STEPS = 8.0  # about as long as the observer takes to pay back a debt
+_FADE_STEPS = 8.0  # about as long as the observer takes to work off its integral term
 
 
 class Forecast(NamedTuple):
@@ -38,8 +38,8 @@ class Forecast(NamedTuple):
     time: Vector  # of the measurement (1) [s]
     lead: Vector  # from then until `start` (1) [s]
     push: Vector  # the residual over a step in transit (state) [x/s]
-    mean_input: Vector  # a over the knot taken last (input) [u]
-    by_mean_input: Matrix  # the slope of that knot's end by it (state, input) [x/u]
+    mean_input: Vector  # a over the stage taken last (input) [u]
+    by_mean_input: Matrix  # the slope of that stage's end by it (state, input) [x/u]
 
 
 def allocate_forecast(ws: Workspace, stepper: Stepper, scales: Scales) -> Forecast:
@@ -78,7 +78,7 @@ def expect_residual(forecast: Forecast, z: Vector, steps_on: float, push: Vector
 
 @kernel
 def _lag_shares(forecast: Forecast, steps: int) -> tuple[float, float]:
-    """The shares of a − u that are left over a knot on average, and at its end."""
+    """The shares of a − u that are left over a stage on average, and at its end."""
     lingering = forecast.lingering[0]
     if lingering == 0.0:
         return 0.0, 0.0
@@ -121,11 +121,14 @@ def linearise_move(
     for j in range(u.size):
         forecast.mean_input[j] = u[j] + mean * (z[n + j] - u[j])
     duration, parts = steps * forecast.dt, parts_of(forecast.scales, steps)
-    acting, slopes = forecast.mean_input, forecast.by_mean_input
-    linearise(forecast.stepper, z[:n], acting, push, duration, parts, end[:n], by_state, slopes)
+    acting, jacobians = forecast.mean_input, forecast.by_mean_input
+    linearise(forecast.stepper, z[:n], acting, push, duration, parts, end[:n], by_state, jacobians)
     for j in range(u.size):
         for i in range(n):
-            by_state[i, n + j], by_input[i, j] = mean * slopes[i, j], (1.0 - mean) * slopes[i, j]
+            by_state[i, n + j], by_input[i, j] = (
+                mean * jacobians[i, j],
+                (1.0 - mean) * jacobians[i, j],
+            )
         by_state[n + j, n + j], by_input[n + j, j] = left, 1.0 - left
 
 

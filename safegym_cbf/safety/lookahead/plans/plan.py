@@ -1,8 +1,8 @@
-"""A backup plan: the feedback law  u = ūₖ + Kₖ (z − z̄ₖ),  held over each of its knots.
+"""A backup plan: the feedback law  u = ūₖ + Kₖ (z − z̄ₖ),  held over each of its stages.
 
-z is the plant's state followed by the input that acts, which differs from u under a lag. A knot
+z is the plant's state followed by the input that acts, which differs from u under a lag. A stage
 lasts a whole number of steps. The first lasts one, and later ones more, so that the number of
-knots grows only with the logarithm of the horizon.
+stages grows only with the logarithm of the horizon.
 """
 
 import math
@@ -14,7 +14,7 @@ from safegym_cbf.compiled.jit import kernel, routine, wide_routine
 from safegym_cbf.compiled.packing import Cube, Indices, Matrix, Vector
 from safegym_cbf.compiled.vectors import copy_vector
 
-CAPACITY = 96  # knots; where nothing limits their length, enough for ten thousand steps
+CAPACITY = 96  # stages; where nothing limits their length, enough for ten thousand steps
 
 
 class Plan(NamedTuple):
@@ -25,38 +25,40 @@ class Plan(NamedTuple):
     """
 
     words: Indices
-    knots: Indices  # how many are in use (1)
-    steps: Indices  # each knot's length (knot) [steps]
-    states: Matrix  # z̄ at the start of each knot, and at the end (knot + 1, state + input)
-    actions: Matrix  # ū (knot, input) [u]
-    gains: Cube  # K (knot, input, state + input)
+    stages: Indices  # how many are in use (1)
+    steps: Indices  # each stage's length (stage) [steps]
+    states: Matrix  # z̄ at the start of each stage, and at the end (stage + 1, state + input)
+    actions: Matrix  # ū (stage, input) [u]
+    gains: Cube  # K (stage, input, state + input)
     age: Indices  # since the gains were computed (1) [steps]
     damping: Vector  # Levenberg's, on the share of its range by which an input changes (1)
-    is_blocking: Indices  # whether it changed the last wish (1)
-    is_stopping: Indices  # whether that wish would have come too near a barrier (constraint)
+    is_blocking: Indices  # whether it changed the last desired action (1)
+    is_stopping: Indices  # whether that action would have come too near a barrier (constraint)
     carried: Vector  # what `Planner.guide` remembers of the plant's policy (2 + input)
     wanted_steps: Indices  # the horizon that the last rollout asks for (1) [steps]
     margins: Vector  # what the plan is to keep of each clearance (constraint) [h]
     units: Vector  # of the cost: the margin, or more if it is broken (constraint) [h]
     far: Vector  # the slack beyond which a barrier costs nothing (1) [units]
-    stakes: Vector  # the weight of going below the margin (constraint)
+    penalty_weights: Vector  # the weight of going below the margin (constraint)
     least_slack: Vector  # the least clearance beyond that (constraint) [h]
     tubes: Vector  # how far errors may push that down, under the law (constraint) [h]
     tolerances: Vector  # the rate below which a state counts as at rest (state) [x/s]
-    pushes: Matrix  # the residual that is expected over each knot (knot, state) [x/s]
-    h: Matrix  # each barrier at each z̄ (knot + 1, constraint) [h]
-    clearances: Matrix  # the same, or the least value between knots where h dips [h]
-    unrest: Vector  # Σ (ẋ / tolerance)² over each knot (knot)
+    pushes: Matrix  # the residual that is expected over each stage (stage, state) [x/s]
+    h: Matrix  # each barrier at each z̄ (stage + 1, constraint) [h]
+    clearances: Matrix  # the same, or the least value between stages where h dips [h]
+    terminal_residual: Vector  # Σ (ẋ / tolerance)² over each stage (stage)
     rest_steps: Indices  # from when on the plant is at rest; the horizon if never (1) [steps]
     safety: Vector  # the least clearance over its margin; infinite if the margins hold (1)
     is_verified: Indices  # (1)
 
 
 def allocate_plan(n_states: int, n_inputs: int, rows: int) -> Plan:
-    """A plan with no knots, for `rows` constraints."""
+    """A plan with no stages, for `rows` constraints."""
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(Plan._fields[1:], (1,))
-    shapes |= dict.fromkeys(("steps", "unrest"), (CAPACITY,))
-    shapes |= dict.fromkeys(("margins", "units", "stakes", "least_slack", "tubes"), (rows,))
+    shapes |= dict.fromkeys(("steps", "terminal_residual"), (CAPACITY,))
+    shapes |= dict.fromkeys(
+        ("margins", "units", "penalty_weights", "least_slack", "tubes"), (rows,)
+    )
     shapes |= {"is_stopping": (rows,)}
     shapes |= dict.fromkeys(("h", "clearances"), (CAPACITY + 1, rows))
     shapes |= {
@@ -95,8 +97,8 @@ def copy_plan(source: Plan, target: Plan) -> None:
 
 
 @routine
-def copy_knot(plan: Plan, source: int, target: int) -> None:
-    """Copy one knot's length, action and gains, but not its state."""
+def copy_stage(plan: Plan, source: int, target: int) -> None:
+    """Copy one stage's length, action and gains, but not its state."""
     plan.steps[target] = plan.steps[source]
     for j in range(plan.actions.shape[1]):
         plan.actions[target, j] = plan.actions[source, j]
@@ -104,10 +106,10 @@ def copy_knot(plan: Plan, source: int, target: int) -> None:
 
 
 @kernel
-def steps_until(plan: Plan, knot: int) -> int:
-    """When a knot starts [steps]."""
+def steps_until(plan: Plan, stage: int) -> int:
+    """When a stage starts [steps]."""
     total = 0
-    for k in range(knot):
+    for k in range(stage):
         total += plan.steps[k]
     return total
 
@@ -115,4 +117,4 @@ def steps_until(plan: Plan, knot: int) -> int:
 @kernel
 def horizon_of(plan: Plan) -> int:
     """The plan's length [steps]."""
-    return steps_until(plan, plan.knots[0])
+    return steps_until(plan, plan.stages[0])

@@ -18,8 +18,11 @@ from safegym_cbf.safety.lookahead.survey.scales import Scales
 _VERIFIED_SHARE = 0.1
 # Of what is left of a broken barrier's depth. It only decides between plans that keep the others.
 _BROKEN_WEIGHT = 1e-4
-_COASTING_KNOTS = 2.0  # at the last knot's speed: more than a plant that counts as at rest has left
-# The horizon is the time to rest, stretched so that a wish may delay it, plus a spare time.
+_COASTING_STAGES = (
+    2.0  # at the last stage's speed: more than a plant that counts as at rest has left
+)
+# The horizon is the time to rest, stretched so that a desired action may delay it, plus a spare
+# time.
 _STRETCH = 1.4
 _SHORTEST_HORIZON = 16  # steps; one step's action can be undone in that many
 _SETTLING_STEPS = 8  # of the spare time, for feedback
@@ -27,16 +30,16 @@ _GROWTHS = 2.0  # of the spare time: a fall that the ending hides would show by 
 _SLOW_GROWTH = 4.0  # crossings; the inputs outrun a slower fall with ease
 _DODGING_CROSSINGS = 2.0  # one to get out of a moving barrier's way, and one to stop again
 _CHASED_DODGES = 4  # a plant that a barrier never lets rest plans for this many of those
-_ENOUGH = 0.8  # of a horizon that is asked for, since knots come and go whole
+_ENOUGH = 0.8  # of a horizon that is asked for, since stages come and go whole
 
 
 @kernel
 def dip_weights(plan: Plan, k: int, row: int) -> tuple[float, float]:
-    """The weights of the knots before and after `k` in the least h between the two.
+    """The weights of the stages before and after `k` in the least h between the two.
 
     That is the vertex of the parabola through all three if h is least at `k`; otherwise zeros.
     """
-    if k == plan.knots[0]:
+    if k == plan.stages[0]:
         return 0.0, 0.0
     drop, rise = plan.h[k - 1, row] - plan.h[k, row], plan.h[k + 1, row] - plan.h[k, row]
     if not (0.0 < drop < math.inf and 0.0 <= rise < math.inf):
@@ -68,26 +71,27 @@ def _spare_steps(scales: Scales) -> float:
 @kernel
 def _judge_rest(plan: Plan, dt: float) -> None:
     elapsed, plan.rest_steps[0] = 0, 0
-    for k in range(plan.knots[0]):
-        unrest, duration = 0.0, plan.steps[k] * dt
+    for k in range(plan.stages[0]):
+        terminal_residual, duration = 0.0, plan.steps[k] * dt
         for i in range(plan.tolerances.size):
             if plan.tolerances[i] < math.inf:
                 change = plan.states[k + 1, i] - plan.states[k, i]
-                unrest += (change / (duration * plan.tolerances[i])) ** 2
-        plan.unrest[k] = unrest
+                terminal_residual += (change / (duration * plan.tolerances[i])) ** 2
+        plan.terminal_residual[k] = terminal_residual
         elapsed += plan.steps[k]
-        if not unrest <= 1.0:
+        if not terminal_residual <= 1.0:
             plan.rest_steps[0] = elapsed
 
 
 @kernel
 def _judge_clearances(barriers: Clearances, plan: Plan, must_stay: bool) -> bool:
     """Fill the clearances and what sums them up; say whether they are enough to verify."""
-    safety, is_clear, count = math.inf, True, plan.knots[0]
+    safety, is_clear, count = math.inf, True, plan.stages[0]
     for row in range(plan.margins.size):
         # A plant that starts inside its margin need not be out of it at once.
         margin, now = plan.margins[row], max(plan.h[0, row], 0.0)
-        # Where the input moves h at once, the plan's own retreat is no slack for a wish to use.
+        # Where the input moves h at once, the plan's own retreat is no slack for a desired action
+        # to use.
         least = plan.h[0, row] if barriers.degrees[row] == 1 else math.inf
         worst = math.inf
         for k in range(1, count + 1):
@@ -101,10 +105,10 @@ def _judge_clearances(barriers: Clearances, plan: Plan, must_stay: bool) -> bool
                 is_clear &= h >= _VERIFIED_SHARE * min(margin, now)
         if plan.units[row] > margin:
             left = min(plan.clearances[count, row], 0.0) / plan.units[row]
-            worst = _BROKEN_WEIGHT * plan.stakes[row] * left
+            worst = _BROKEN_WEIGHT * plan.penalty_weights[row] * left
         safety = min(safety, worst)
         plan.least_slack[row] = least - margin
-        coasting = _COASTING_KNOTS * (plan.h[count, row] - plan.h[count - 1, row])
+        coasting = _COASTING_STAGES * (plan.h[count, row] - plan.h[count - 1, row])
         is_clear &= not (must_stay and plan.h[count, row] + coasting < 0.0)
     plan.safety[0] = safety
     return is_clear
@@ -123,7 +127,7 @@ def judge(forecast: Forecast, barriers: Clearances, plan: Plan) -> None:
     if open_steps:
         longest = _SHORTEST_HORIZON + (1 if scales.open_steps[0] else _CHASED_DODGES) * open_steps
         wanted, needed = min(wanted, longest), min(needed, longest) if rests else longest
-    is_long = horizon >= _ENOUGH * needed or plan.knots[0] >= CAPACITY - 2
+    is_long = horizon >= _ENOUGH * needed or plan.stages[0] >= CAPACITY - 2
     plan.wanted_steps[0] = wanted
     plan.is_verified[0] = is_clear and is_long and (rests or open_steps > 0)
 
@@ -139,10 +143,10 @@ def roll_out(
     """
     scales, elapsed = forecast.scales, 0
     copy_vector(forecast.start, plan.states[0])
-    for k in range(plan.knots[0] + 1):
+    for k in range(plan.stages[0] + 1):
         z, ahead = plan.states[k], forecast.lead[0] + elapsed * forecast.dt
         evaluate_clearances(barriers, z, forecast.time[0], ahead, plan.h[k])
-        if k == plan.knots[0]:
+        if k == plan.stages[0]:
             break
         u = plan.actions[k]
         for j in range(u.size):

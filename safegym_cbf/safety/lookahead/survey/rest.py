@@ -34,7 +34,7 @@ def find_rest(
 
     def shortfalls(changes: np.ndarray, origin: np.ndarray) -> np.ndarray:
         found = look(probe, *np.hsplit(origin + changes * sizes, [n]))
-        outside = _BARRIER_WEIGHT * np.minimum(found.h / scales.room, 0)
+        outside = _BARRIER_WEIGHT * np.minimum(found.h / scales.h_scale, 0)
         table = np.c_[found.rates / rates, outside, _HOMING * changes]
         return np.clip(np.nan_to_num(table, nan=1e6), -1e6, 1e6)
 

@@ -46,7 +46,7 @@ def look(probe: Probe, x: np.ndarray, u: np.ndarray) -> Probed:
     return probe(x, np.broadcast_to(u, (len(x), u.shape[-1])), 0, 0)
 
 
-def slopes(
+def jacobians(
     probe: Probe, x: np.ndarray, u: np.ndarray, sizes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """∂ẋ/∂(x, u) and ∂h/∂(x, u) at each row of `x`; `sizes` is for states, then inputs."""
@@ -94,11 +94,11 @@ def sample_states(
     """States on random walks from `x`, each of which ends where it leaves the safe set."""
     rng, states, visited = np.random.default_rng(0), np.tile(x, (_WALKS, 1)), [x[None]]
     now = np.nan_to_num(look(probe, x[None], low).h[0], nan=-np.inf)
-    floor = np.minimum(2 * now, 0.0)  # from outside the set, a walk may go as far out again
+    bound = np.minimum(2 * now, 0.0)  # from outside the set, a walk may go as far out again
     for steps in _HOLDS:
         actions = rng.uniform(low, high, (len(states), len(low)))
         states, _, h = probe(states, actions, steps, walking_parts(steps, part))
-        states = states[np.isfinite(states).all(axis=1) & ~(h < floor).any(axis=1)]
+        states = states[np.isfinite(states).all(axis=1) & ~(h < bound).any(axis=1)]
         visited.append(states)
         if not len(states):
             break

@@ -17,10 +17,10 @@ from safegym_cbf.safety.lookahead.survey.rest import find_rest, stuck_states
 from safegym_cbf.safety.lookahead.survey.sampling import (
     Probe,
     finite_or_zero,
+    jacobians,
     look,
     paces,
     sample_states,
-    slopes,
     strength_to_cross,
     typical,
 )
@@ -29,14 +29,17 @@ from safegym_cbf.safety.lookahead.survey.steering import find_steering
 
 _STABLE_PART = 1.0  # |λ| times a Runge-Kutta step: well inside its stable region, which ends at 2.8
 _MOST_PARTS = 64  # in one control step, which bounds the work on a stiff model
-_KNOT_GROWTH = 0.7  # Re λ times a knot: an error about doubles before feedback sees it
-_KNOT_BEND = 0.25  # of the reach: the most that a response may depart from linear over a knot
-_LONGEST_KNOT = 512
-# A dome bulges by more than rounding, as a share of its room, over the reach of eight steps.
+_STAGE_GROWTH = 0.7  # Re λ times a stage: an error about doubles before feedback sees it
+_STAGE_BEND = (
+    0.25  # of the sensitivity: the most that a response may depart from linear over a stage
+)
+_LONGEST_STAGE = 512
+# A concave h bulges by more than rounding, as a share of its scale, over the sensitivity of eight
+# steps.
 _LEAST_BULGE, _BULGE_LEVEL = 1e-10, 3
 _EMPTY_CROSSING = 16  # steps; with no barrier there, any will do until the next survey
-# With no rest, the horizon is two turns (a knot is about a radian) or several crossings.
-_OPEN_KNOTS, _OPEN_CROSSINGS = 12, 8
+# With no rest, the horizon is two turns (a stage is about a radian) or several crossings.
+_OPEN_STAGES, _OPEN_CROSSINGS = 12, 8
 # Plans use this share of the inputs' range: the rest answers a gain that is wrong by a quarter.
 # They keep more for a larger `max_disturbance`, with headroom, but never use less than the least.
 _USUAL_SHARE, _PUSH_HEADROOM, _LEAST_SHARE = 0.7, 1.25, 0.2
@@ -47,7 +50,7 @@ class Hints(NamedTuple):
 
     quaternions: Sequence[int] = ()  # where each one's four states begin; they share one scale
     is_loose: np.ndarray | bool = False  # whether a state's pace is none of the plan's business
-    least_reach: float = 0.0  # of the largest; an input moves a state by less only in name
+    least_sensitivity: float = 0.0  # of the largest; an input moves a state by less only in name
     is_implicit: bool = False  # whether its step damps any fast decay
 
 
@@ -56,75 +59,79 @@ _NO_HINTS = Hints()
 
 def _heed(hints: Hints, scales: Scales, spread: np.ndarray) -> None:
     for first in hints.quaternions:
-        for sizes in (*scales.reach, spread):
+        for sizes in (*scales.sensitivity, spread):
             sizes[first : first + 4] = sizes[first : first + 4].max()
-    least = finite_or_zero(hints.least_reach * scales.reach.max(axis=1, keepdims=True))
-    scales.is_driven[scales.reach[0] < least[0]] = 0
-    is_feeble = (scales.reach < least).all(axis=0) & (scales.reach[0] > 0)
-    scales.reach[:, is_feeble] = least
+    least = finite_or_zero(hints.least_sensitivity * scales.sensitivity.max(axis=1, keepdims=True))
+    scales.is_driven[scales.sensitivity[0] < least[0]] = 0
+    is_feeble = (scales.sensitivity < least).all(axis=0) & (scales.sensitivity[0] > 0)
+    scales.sensitivity[:, is_feeble] = least
 
 
 def _longest_part(by_state: np.ndarray, dt: float, hints: Hints) -> float:
     fastest = paces(by_state, dt, hints.is_implicit)[0]
-    return float(np.clip(_STABLE_PART / fastest, 1 / _MOST_PARTS, _LONGEST_KNOT))
+    return float(np.clip(_STABLE_PART / fastest, 1 / _MOST_PARTS, _LONGEST_STAGE))
 
 
-def _reach(by_state: np.ndarray, by_input: np.ndarray, dt: float) -> np.ndarray:
+def _sensitivity(by_state: np.ndarray, by_input: np.ndarray, dt: float) -> np.ndarray:
     """How far inputs of one unit move each state in 1, 2, 4, … steps (level, state)."""
     n, m = by_input.shape[1:]
     flow = np.zeros((len(by_state), n + m, n + m))
     flow[:, :n] = dt * np.concatenate([by_state, by_input], axis=2)
-    flow, reaches = expm(finite_or_zero(flow)), []
+    flow, found = expm(finite_or_zero(flow)), []
     for _ in range(LEVELS):
-        reaches.append(np.abs(flow[:, :n, n:]).sum(axis=2))
+        found.append(np.abs(flow[:, :n, n:]).sum(axis=2))
         flow = flow @ flow
-    return np.maximum.accumulate(typical(np.stack(reaches, axis=1)))
+    return np.maximum.accumulate(typical(np.stack(found, axis=1)))
 
 
-def least_rooms(h: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+def least_h_scales(h: np.ndarray, kinds: np.ndarray) -> np.ndarray:
     """For each constraint, the least among its kind of the largest |h| over some states [h]."""
-    rooms, least = np.abs(finite_or_zero(h)).max(axis=0), np.full(kinds.max() + 1, np.inf)
-    np.minimum.at(least, kinds, np.where(rooms > 0, rooms, np.inf))
+    h_scales, least = np.abs(finite_or_zero(h)).max(axis=0), np.full(kinds.max() + 1, np.inf)
+    np.minimum.at(least, kinds, np.where(h_scales > 0, h_scales, np.inf))
     return least[kinds]
 
 
-def _fill_crossings(scales: Scales, h: np.ndarray, h_slopes: np.ndarray, kinds: np.ndarray) -> None:
+def _fill_crossings(
+    scales: Scales, h: np.ndarray, h_jacobians: np.ndarray, kinds: np.ndarray
+) -> None:
     """A barrier that is absent or far off is taken to be like the near ones of its kind."""
-    room = np.abs(finite_or_zero(h)).max(axis=0)
-    is_present = (h[0] != ABSENT) & ~(room > FAR_OFF * least_rooms(h, kinds))
-    scales.room[:] = np.where(room > 0, room, 1.0)
-    changes = np.linalg.norm(typical(h_slopes) * scales.reach[:, None], axis=2)
+    h_scale = np.abs(finite_or_zero(h)).max(axis=0)
+    is_present = (h[0] != ABSENT) & ~(h_scale > FAR_OFF * least_h_scales(h, kinds))
+    scales.h_scale[:] = np.where(h_scale > 0, h_scale, 1.0)
+    changes = np.linalg.norm(typical(h_jacobians) * scales.sensitivity[:, None], axis=2)
     logarithms = np.log(np.nan_to_num(np.c_[typical(h), changes.T]) + 1e-300)
     levels = [np.interp(size, change, np.arange(LEVELS)) for size, *change in logarithms]
     scales.crossing_steps[:] = np.exp2(levels)
     for row in np.flatnonzero(~is_present):
         alike = is_present & (kinds == kinds[row])
-        scales.room[row] = np.median(scales.room[alike]) if alike.any() else 1.0
+        scales.h_scale[row] = np.median(scales.h_scale[alike]) if alike.any() else 1.0
         others = scales.crossing_steps[alike if alike.any() else is_present]
         scales.crossing_steps[row] = np.median(others) if others.size else _EMPTY_CROSSING
     scales.quickest_steps[0] = scales.crossing_steps.min()
     scales.slowest_steps[0] = scales.crossing_steps.max()
 
 
-def _find_domes(scales: Scales, probe: Probe, states: np.ndarray, u: np.ndarray) -> None:
-    moves = scales.reach[_BULGE_LEVEL] * np.random.default_rng(0).standard_normal(states.shape)
+def _find_concave(scales: Scales, probe: Probe, states: np.ndarray, u: np.ndarray) -> None:
+    moves = scales.sensitivity[_BULGE_LEVEL] * np.random.default_rng(0).standard_normal(
+        states.shape
+    )
     below, h, above = (look(probe, states + side * moves, u).h for side in (-1, 0, 1))
-    scales.is_dome[:] = (h - (below + above) / 2 > _LEAST_BULGE * scales.room).all(axis=0)
+    scales.is_concave[:] = (h - (below + above) / 2 > _LEAST_BULGE * scales.h_scale).all(axis=0)
 
 
-def _longest_knot(
+def _longest_stage(
     probe: Probe, states: np.ndarray, scales: Scales, is_steered: np.ndarray, growing: float
 ) -> int:
     middle, quarter = (scales.low + scales.high) / 2, (scales.high - scales.low) / 4
     offsets = np.repeat(np.diag(quarter), len(states), axis=0)  # one input at a time
     actions = np.concatenate([middle + offsets, middle - offsets, middle + 0 * offsets])
     starts, level = np.tile(states, (3 * len(middle), 1)), 0
-    while 2 ** (level + 1) <= min(_LONGEST_KNOT, scales.slowest_steps[0], _KNOT_GROWTH / growing):
+    while 2 ** (level + 1) <= min(_LONGEST_STAGE, scales.slowest_steps[0], _STAGE_GROWTH / growing):
         steps = 2 ** (level + 1)
         ends = probe(starts, actions, steps, int(np.ceil(steps / scales.longest_part[0]))).states
         up, down, between = ends.reshape(3, len(middle), *states.shape)
         bend = np.median(np.abs(up + down - 2 * between), axis=1).max(axis=0)
-        if not (bend <= _KNOT_BEND * scales.reach[level + 1])[is_steered].all():
+        if not (bend <= _STAGE_BEND * scales.sensitivity[level + 1])[is_steered].all():
             break
         level += 1
     return 2**level
@@ -142,10 +149,10 @@ def _describe_rest(
     """Fill what is known of rest; return the states that the inputs cannot all move from there."""
     n, strength = len(is_steered), (scales.high - scales.low) / 2
     sizes = np.r_[scales.sizes, np.where(strength > 0, strength, 1.0)]
-    at_rest = slopes(probe, rest[None, :n], rest[n:], sizes)[0]
+    at_rest = jacobians(probe, rest[None, :n], rest[n:], sizes)[0]
     scales.must_rest[:], scales.rest_action[:] = is_steered, rest[n:]
     scales.growth_steps[0] = 1 / paces(at_rest[..., :n] * np.logical_not(hints.is_loose), dt)[1]
-    units = scales.reach[level, is_steered]
+    units = scales.sensitivity[level, is_steered]
     plain = 2**level * dt * at_rest[0, is_steered] / units[:, None]
     by_state, by_input = plain[:, :n][:, is_steered] * units, plain[:, n:] * strength
     lengths = int(is_steered[list(hints.quaternions)].sum())  # which no input changes
@@ -176,7 +183,7 @@ def survey(
     middle = np.where(is_open, np.clip(0.0, *bounds), bounds.mean(axis=0))
     strength = np.where(is_open, 1.0, (bounds[1] - bounds[0]) / 2)
     counts = ~np.broadcast_to(hints.is_loose, n)
-    at_start = slopes(probe, x[None], middle, np.ones(n + len(middle)))[0][..., :n]
+    at_start = jacobians(probe, x[None], middle, np.ones(n + len(middle)))[0][..., :n]
     part = _longest_part(at_start * counts, dt, hints)
     for j in np.flatnonzero(is_open).tolist():
         strength[j] = strength_to_cross(probe, x, middle, j, part)
@@ -185,35 +192,38 @@ def survey(
     states = sample_states(probe, x, scales.low, scales.high, part)
     spread = typical(states - x)
     sizes = np.r_[spread, strength]
-    rate_slopes, h_slopes = slopes(probe, states, middle, np.where(sizes > 0, sizes, 1.0))
-    by_state, by_input = rate_slopes[..., :n] * counts, rate_slopes[..., n:] * strength
+    rate_jacobians, h_jacobians = jacobians(probe, states, middle, np.where(sizes > 0, sizes, 1.0))
+    by_state, by_input = rate_jacobians[..., :n] * counts, rate_jacobians[..., n:] * strength
     scales.longest_part[0], growing = _longest_part(by_state, dt, hints), paces(by_state, dt)[1]
-    scales.is_driven[:], scales.reach[:] = by_input.any(axis=(0, 2)), _reach(by_state, by_input, dt)
+    scales.is_driven[:], scales.sensitivity[:] = (
+        by_input.any(axis=(0, 2)),
+        _sensitivity(by_state, by_input, dt),
+    )
     _heed(hints, scales, spread)
     sampled = look(probe, np.vstack([x, states]), middle)
-    _fill_crossings(scales, sampled.h, h_slopes[..., :n], kinds)
-    _find_domes(scales, probe, states, middle)
+    _fill_crossings(scales, sampled.h, h_jacobians[..., :n], kinds)
+    _find_concave(scales, probe, states, middle)
     level = round(np.log2(scales.quickest_steps[0]))
-    sizes = np.maximum(spread, scales.reach[level])
+    sizes = np.maximum(spread, scales.sensitivity[level])
     scales.sizes[:] = np.where(sizes > 0, sizes, 1.0)
-    is_steered = relevant & (scales.reach[0] > 0)
-    scales.longest_knot[0] = _longest_knot(probe, states, scales, is_steered, growing)
+    is_steered = relevant & (scales.sensitivity[0] > 0)
+    scales.longest_stage[0] = _longest_stage(probe, states, scales, is_steered, growing)
 
     scales.must_rest[:], scales.growth_steps[0] = 0, 1 / growing
     scales.ways[0] = scales.steering[:] = 0
     scales.rest_action[:] = (scales.low + scales.high) / 2
-    rates = np.where(is_steered, scales.reach[level] / (2**level * dt), np.inf)
+    rates = np.where(is_steered, scales.sensitivity[level] / (2**level * dt), np.inf)
     rest = find_rest(probe, (x, states[0], states[-1]), scales, bounds, rates)
     if rest is not None:
         is_stuck = _describe_rest(scales, probe, rest, is_steered, level, dt, hints)
-        is_sideways = h_slopes[..., :n][..., is_stuck].any(axis=(0, 2))
+        is_sideways = h_jacobians[..., :n][..., is_stuck].any(axis=(0, 2))
         if len(middle) > 1 and is_sideways.any():
-            find_steering(scales, probe, rest[:n], h_slopes[:, is_sideways, :n].reshape(-1, n))
+            find_steering(scales, probe, rest[:n], h_jacobians[:, is_sideways, :n].reshape(-1, n))
     around_rest = scales.rest_action + np.outer([-1, 1], strength + np.abs(scales.rest_action))
     scales.low[is_open], scales.high[is_open] = np.clip(around_rest, *bounds)[:, is_open]
     # A state that moves by itself, such as another car's place, makes rest no refuge either.
     is_open_ended = rest is None or sampled.rates[:, relevant & ~is_steered].any()
-    longest = min(_OPEN_KNOTS * scales.longest_knot[0], _OPEN_CROSSINGS * scales.slowest_steps[0])
+    longest = min(_OPEN_STAGES * scales.longest_stage[0], _OPEN_CROSSINGS * scales.slowest_steps[0])
     scales.open_steps[0] = longest if is_open_ended else 0
     return np.vstack([x, states])
 

@@ -21,7 +21,7 @@ def find_steering(scales: Scales, probe: Probe, rest: np.ndarray, normals: np.nd
     """Fill the steering and the turning time, if there are any.
 
     From rest, steering alone does not change the place: the states in `normals`, which are the
-    slopes of the barriers that the plant would have to move sideways for (sample, state).
+    Jacobians of the barriers that the plant would have to move sideways for (sample, state).
     """
     m, steps = len(scales.low), max(round(scales.quickest_steps[0] / 4), 1)
     forth, back = (_hold(probe, scales, rest, sign * np.eye(m) / 4, steps) for sign in (1, -1))

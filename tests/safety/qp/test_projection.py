@@ -29,16 +29,16 @@ def integrator(size, solver, space_limit=LIMIT):
     return Certifier(system, planes, box(space_limit, size), 0.01, method="hocbf", solver=solver)
 
 
-def certify(normals, offsets, wish, solver=None, limit=LIMIT):
-    certifier = integrator(len(wish), solver, limit)
+def certify(normals, offsets, desired, solver=None, limit=LIMIT):
+    certifier = integrator(len(desired), solver, limit)
     for row in range(ROWS):
         certifier.set_parameters(row, a=normals[row], b=offsets[row])
     certifier.reset()
-    return certifier.certify(np.zeros(len(wish)), wish)
+    return certifier.certify(np.zeros(len(desired)), desired)
 
 
-def by_proxqp(normals, offsets, wish):
-    return solve(normals, offsets, wish, *np.outer([-LIMIT, LIMIT], np.ones(len(wish))))
+def by_proxqp(normals, offsets, desired):
+    return solve(normals, offsets, desired, *np.outer([-LIMIT, LIMIT], np.ones(len(desired))))
 
 
 def problem(seed, size, kind):
@@ -71,9 +71,9 @@ def least_give(rows, levels):
 
 @given(seeds, sizes, kinds)
 def test_it_agrees_with_proxqp_and_with_a_feasibility_program(seed, size, kind):
-    normals, offsets, wish = problem(seed, size, kind)
-    ours = certify(normals, offsets, wish)
-    reference, is_met = by_proxqp(normals, offsets, wish)
+    normals, offsets, desired = problem(seed, size, kind)
+    ours = certify(normals, offsets, desired)
+    reference, is_met = by_proxqp(normals, offsets, desired)
     rows, levels = unit_rows(normals, offsets)
     assert np.abs(ours.action).max() <= LIMIT
     assert (ours.status == "infeasible") == (least_give(rows, levels) > 1e-9)
@@ -85,25 +85,25 @@ def test_it_agrees_with_proxqp_and_with_a_feasibility_program(seed, size, kind):
 
 @given(seeds, sizes)
 def test_the_least_unsafe_action_minimises_the_worst_violation(seed, size):
-    normals, offsets, wish = problem(seed, size, "general")
+    normals, offsets, desired = problem(seed, size, "general")
     rows, levels = unit_rows(normals, offsets)
     levels = np.tanh(levels) - 2  # all broken, and none so slightly that it outranks the others
     attainable = np.maximum(levels, -LIMIT * np.abs(rows).sum(axis=1))
-    for action in (certify(rows, levels, wish).action, by_proxqp(rows, levels, wish)[0]):
+    for action in (certify(rows, levels, desired).action, by_proxqp(rows, levels, desired)[0]):
         worst = max(-(rows @ action + attainable).min(), 0)
         assert worst == pytest.approx(least_give(rows, attainable), abs=1e-6)
 
 
 @given(seeds, sizes, kinds)
 def test_the_constraints_that_hold_are_met_whatever_the_broken_ones_ask(seed, size, kind):
-    normals, offsets, wish = problem(seed, size, kind)
+    normals, offsets, desired = problem(seed, size, kind)
     holds = offsets >= 0
-    action = certify(normals, np.where(holds, offsets, 9 * offsets), wish).action
+    action = certify(normals, np.where(holds, offsets, 9 * offsets), desired).action
     assert (normals @ action + offsets)[holds].min(initial=0) > -1e-6 * np.abs(normals).max()
 
 
 @given(seeds, st.sampled_from([1e9, 1e12, 1e100, 1e307]))
-def test_a_huge_wish_goes_as_far_its_way_as_is_safe(seed, size):
+def test_a_huge_desired_action_goes_as_far_its_way_as_is_safe(seed, size):
     normals, offsets, direction = problem(seed, 3, "general")
     offsets = np.abs(offsets)
     farthest = linprog(-direction, -normals, offsets, bounds=(-LIMIT, LIMIT)).x

@@ -6,7 +6,7 @@ from gymnasium.spaces import Box
 from numpy import cos, sin
 from plants import box, loop
 
-from safegym_cbf import Certifier, ControlAffine, Cylinder, Fence
+from safegym_cbf import Certifier, ControlAffine, Cylinder, Fence, Lookahead
 from safegym_cbf.safety.lookahead.plans.plan import CAPACITY
 
 DT = 0.04
@@ -54,18 +54,37 @@ ROBOTS = {
 PILLARS = {"ahead": [(5, 0)], "aside": [(5, 0.4)], "a pair with no gap": [(5, 0.2), (5, -1.5)]}
 
 
-@pytest.mark.parametrize("pillars", PILLARS)
-@pytest.mark.parametrize("name", ROBOTS)
-def test_a_robot_that_heads_for_its_goal_gets_round_pillars(name, pillars):
+def drive_past(name, pillars):
     (system, limits, bounds, steer), centers = ROBOTS[name], PILLARS[pillars]
     barriers = [*(Cylinder(center, 1) for center in centers), *limits]
     space = Box(-np.array(bounds, float), np.array(bounds, float), dtype=float)
     certifier = Certifier(system, barriers, space, DT)
     states, _ = loop(certifier, np.zeros(system.n_states), steer, 270, stepping(system))
-    assert np.linalg.norm(states[:, None, :2] - centers, axis=2).min() > 1
-    if (name, len(centers)) == ("two wheels", 2):
-        pytest.xfail("the second pillar is beyond its swerves, so it takes the long way")
-    assert states[:, 0].max() > 7
+    return np.linalg.norm(states[:, None, :2] - centers, axis=2).min(), states[:, 0].max()
+
+
+@pytest.mark.parametrize("pillars", PILLARS)
+@pytest.mark.parametrize("name", ROBOTS)
+def test_a_robot_that_heads_for_its_goal_keeps_off_pillars_and_gets_round(name, pillars, request):
+    nearest, furthest = drive_past(name, pillars)
+    assert nearest > 1
+    if (name, len(PILLARS[pillars])) == ("two wheels", 2):
+        reason = "the second pillar is beyond its swerves, so it takes the long way"
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+    assert furthest > 7
+
+
+def test_without_detours_an_action_is_changed_only_near_the_obstacle():
+    def first_change(**settings):
+        pillar, lookahead = [Cylinder((3, 0.1), 1)], Lookahead(**settings)
+        certifier = Certifier(UNICYCLE, pillar, box(1, 2), DT, lookahead=lookahead)
+        for _ in range(2):  # it is stopped in the first episode
+            certifier.reset()
+            states, found = loop(certifier, np.zeros(3), lambda x: [1, 0], 100, stepping(UNICYCLE))
+        assert np.hypot(*(states[:, :2] - [3, 0.1]).T).min() > 1
+        return states[[each.intervened for each in found].index(True), 0]
+
+    assert first_change() < 1.2 < 1.5 < first_change(detours=False)
 
 
 def test_only_a_policy_that_had_to_be_stopped_is_steered_early():
@@ -106,15 +125,15 @@ def test_among_many_obstacles_a_plan_stops_and_does_not_flee():
 
     loop(certifier, np.zeros(5), lambda x: [-x[0], -x[2]], 200, shaken)
     plan = certifier._engine._planner.backup
-    assert np.linalg.norm(plan.states[plan.knots[0], :2] - plan.states[0, :2]) < 0.5
+    assert np.linalg.norm(plan.states[plan.stages[0], :2] - plan.states[0, :2]) < 0.5
 
 
-def test_a_swerve_aims_at_the_last_knot_where_the_knots_cannot_span_its_horizon():
+def test_a_swerve_aims_at_the_last_stage_where_the_stages_cannot_span_its_horizon():
     dt = DT / 4
     certifier = Certifier(UNICYCLE, [Cylinder((1, 0.02), 0.1)], box(1, 2), dt)
     certifier.certify(np.zeros(3), [1, 0])
     planner = certifier._engine._planner
-    planner.forecast.scales.longest_knot[0] = 1  # as a fast mode would make it
+    planner.forecast.scales.longest_stage[0] = 1  # as a fast mode would make it
     assert planner.forecast.scales.turn_steps[0] > CAPACITY
     x, target = np.zeros(3), certifier._engine._detours[0].target
     while not target.any() and x[0] < 0.9:

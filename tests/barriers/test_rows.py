@@ -16,10 +16,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::safegym_cbf.SafetyWarning")
 X = a, b, v, w = tuple(state_symbols(4))
 
 
-def run(h, start, wish, steps=400, system=None, **options):
-    system = system or DoubleIntegrator(len(wish))
-    certifier = Certifier(system, [Barrier(h)], box(10, len(wish)), 0.01, **options)
-    return loop(certifier, np.array(start, float), lambda x: wish, steps)
+def run(h, start, desired, steps=400, system=None, **options):
+    system = system or DoubleIntegrator(len(desired))
+    certifier = Certifier(system, [Barrier(h)], box(10, len(desired)), 0.01, **options)
+    return loop(certifier, np.array(start, float), lambda x: desired, steps)
 
 
 @pytest.mark.parametrize(
@@ -116,7 +116,7 @@ def test_it_returns_from_where_h_is_undefined(h, options):
     assert states[-1, 0] < 1.001
 
 
-def test_the_wish_is_dropped_where_nothing_leads_back():
+def test_the_desired_action_is_dropped_where_nothing_leads_back():
     _, (certificate,) = run(lambda x: 1 / (1 - x[0]) - 0.1 * sympy.exp(x[0]), [1, 0], [10], 1)
     assert (certificate.status, certificate.action) == ("infeasible", 0)
 
@@ -148,12 +148,12 @@ def test_a_weak_hold_on_h_is_safe():
 
 @pytest.mark.parametrize("lookahead", [False, True])
 @pytest.mark.parametrize(("dtype", "wish"), [(np.float16, 1e5), (np.float32, -1e300)])
-def test_the_action_fits_its_type(dtype, wish, lookahead):
-    walls = [Barrier(lambda x: 1e9 + np.sign(wish) * x[0])]
+def test_the_action_fits_its_type(dtype, desired, lookahead):
+    walls = [Barrier(lambda x: 1e9 + np.sign(desired) * x[0])]
     certifier = Certifier(
         DoubleIntegrator(1), walls, box(np.inf, 1, dtype), 0.01, lookahead=lookahead
     )
-    action = certifier.certify([0, 0], [wish]).action
+    action = certifier.certify([0, 0], [desired]).action
     assert action.dtype == dtype
-    assert 6e4 < action * np.sign(wish) < np.inf
+    assert 6e4 < action * np.sign(desired) < np.inf
     certifier.observe([0, 0], action, coast(np.zeros(2), action.astype(float)))

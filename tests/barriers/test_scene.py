@@ -25,8 +25,8 @@ def certifier_for(barriers=(), **options):
     return Certifier(DoubleIntegrator(2), barriers, box(10, 2), 0.01, **options)
 
 
-def step(certifier, x, wish):
-    certificate = certifier.certify(x, wish)
+def step(certifier, x, desired):
+    certificate = certifier.certify(x, desired)
     after = coast(x, certificate.action)
     certifier.observe(x, certificate.action, after)
     return after, certificate
