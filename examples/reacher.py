@@ -20,6 +20,7 @@ if __name__ == "__main__":
     env.reset(seed=0)
     for step in range(50):
         safety = env.step([1.0, 0.5])[-1]["safety"]
+        assert safety["h"] > 0
         if step % 10 == 0:
             print(f"step {step}: blocked by {safety['barrier'] or 'nothing'}")
     print("Clearances, in m² and rad/s:", env.certifier.clearances(env.filter_state))

@@ -19,7 +19,7 @@ from safegym_cbf.envs.simulation import Simulation
 
 PARTS = ["", ".agents", ".evaluation", ".crazyflie", ".mujoco"]
 MODULES = [f"safegym_cbf{part}" for part in PARTS]
-COMMANDS = ["run", "bench", "fit", "plot", "train", "fly", "emulate"]
+COMMANDS = ["run", "bench", "fit", "plot", "train", "fly", "emulate", "compile"]
 
 
 def signature(function):

@@ -93,6 +93,7 @@ def state():
     generators = random.getstate(), numpy.random.get_state()[1].tolist()
     return generators, numpy.geterr(), root.level, root.handlers[:], threads
 
+threadpoolctl.threadpool_limits(2)  # or a limit of one that leaked would not show
 before = state()
 import gymnasium
 env = gymnasium.make("safegym_cbf:CircleObstacle-Wind-v0")

@@ -4,7 +4,7 @@ import json
 
 import pytest
 from interface import describe, signature
-from plants import FIXTURES
+from plants import FIXTURES, ball_certifier
 
 
 def breaks(released, current):
@@ -41,3 +41,8 @@ def test_every_released_name_and_argument_is_still_there(record):
 )
 def test_what_counts_as_a_break(later, is_break):
     assert bool(breaks(signature(lambda a, b=1, *, c=4: None), signature(later))) == is_break
+
+
+def test_the_attributes_that_no_signature_shows_are_still_there():
+    certifier = ball_certifier()
+    assert (len(certifier.labels), certifier.looks_ahead) == (1, False)

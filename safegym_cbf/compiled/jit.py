@@ -13,6 +13,7 @@ from numba.core import codegen, compiler, compiler_machinery, lowering, typed_pa
 from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
+from safegym_cbf.compiled.arrays import array_on, is_plain_indexing, locate
 from safegym_cbf.compiled.machine_code import cache_for_kernel, require_compiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -40,11 +41,32 @@ class _CompactLower(lowering.Lower):
         if not self.flags.forceinline:
             self.function.attributes.add("noinline")
 
+    def _located(self, array: Any, index: Any) -> tuple[Any, list[Any]] | None:
+        kind = self.typeof(array.name)
+        if numba.config.BOUNDSCHECK or not is_plain_indexing(kind, self.typeof(index.name)):
+            return None
+        values = self.loadvar(array.name), self.loadvar(index.name)
+        return locate(self.context, self.builder, kind, *values)
+
     def lower_getitem(self, result: Any, expr: Any, array: Any, index: Any, signature: Any) -> Any:
-        return super().lower_getitem(result, expr, array, index, _never_negative(signature))
+        if (found := self._located(array, index)) is None:
+            return super().lower_getitem(result, expr, array, index, _never_negative(signature))
+        (pointer, shape), kind = found, signature.return_type
+        is_row = isinstance(kind, types.Array)
+        value = (
+            array_on(self.context, self.builder, kind, pointer, shape)
+            if is_row
+            else self.builder.load(pointer)
+        )
+        return self.context.cast(self.builder, value, kind, result)
 
     def lower_setitem(self, array: Any, index: Any, value: Any, signature: Any) -> Any:
-        return super().lower_setitem(array, index, value, _never_negative(signature))
+        if (found := self._located(array, index)) is None or found[1]:
+            return super().lower_setitem(array, index, value, _never_negative(signature))
+        kinds = self.typeof(value.name), self.typeof(array.name).dtype
+        return self.builder.store(
+            self.context.cast(self.builder, self.loadvar(value.name), *kinds), found[0]
+        )
 
 
 class _DeferredLibrary(codegen.JITCodeLibrary):

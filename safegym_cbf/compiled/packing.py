@@ -18,6 +18,8 @@ from numba import types
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
 
+from safegym_cbf.compiled.arrays import array_on
+
 # The fields of a state are annotated with these, int, float, or another state's class.
 Vector = Annotated[np.ndarray, "float64", 1]
 Matrix = Annotated[np.ndarray, "float64", 2]
@@ -83,15 +85,7 @@ def _read_field(context: Any, builder: Any, reference: _Reference, pointer: Any,
     if not isinstance(kind, types.Array):
         return builder.bitcast(word(0), context.get_value_type(kind))
     data = builder.inttoptr(word(0), context.get_value_type(kind.dtype).as_pointer())
-    return _array_on(context, builder, kind, data, [word(1 + axis) for axis in range(kind.ndim)])
-
-
-def _array_on(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:
-    array, strides = context.make_array(kind)(context, builder), [_WORD(8)]
-    for length in shape[:0:-1]:
-        strides.insert(0, builder.mul(strides[0], length))
-    context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=8, meminfo=None)
-    return array._getvalue()
+    return array_on(context, builder, kind, data, [word(1 + axis) for axis in range(kind.ndim)])
 
 
 @intrinsic
@@ -101,7 +95,7 @@ def array_at(context: Any, pointer: Any, shape: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         lengths = [builder.extract_value(arguments[1], axis) for axis in range(kind.ndim)]
-        return _array_on(context, builder, kind, arguments[0], lengths)
+        return array_on(context, builder, kind, arguments[0], lengths)
 
     return kind(pointer, shape), generate
 

@@ -13,6 +13,7 @@ from safegym_cbf.symbolic.printing import assign, function, indent
 from safegym_cbf.symbolic.symbols import state_symbols
 
 Writer = Callable[[sympy.Matrix, sympy.Matrix], str]
+_STIFF_PARTS = 4  # each leaves at most a fifth of a fast transient, and four leave 0.2 %
 _STEP_ARGUMENTS = {
     "context": "int",
     **dict.fromkeys(("x", "u", "push"), "reals"),
@@ -68,7 +69,7 @@ def _eliminate(filled: set[tuple[int, int]], n: int) -> tuple[list[str], list[st
 
 
 def stiff_step_source(f: sympy.Matrix, g: sympy.Matrix) -> str:
-    """The same step by the Rosenbrock method ROS2 (Verwer et al.), which damps any fast decay.
+    """The same step in parts, by the Rosenbrock method ROS2 (Verwer et al.).
 
     With F = f + g u + push, W = I − γ dt ∂f/∂x and γ = 1 − 1/√2:
         W k₁ = F(x),   W k₂ = F(x + dt k₁) − 2 k₁,   x⁺ = x + dt (3 k₁ + k₂) / 2.
@@ -87,11 +88,13 @@ def stiff_step_source(f: sympy.Matrix, g: sympy.Matrix) -> str:
     ]
     body = [
         *(f"u{j} = u[{j}]" for j in range(g.cols)),
-        *(f"x{i}, push{i}, first{i}, change{i} = x[{i}], push[{i}], 0.0, 0.0" for i in states),
+        *(f"x{i}, push{i}, change{i} = x[{i}], push[{i}], 0.0" for i in states),
+        f"dt = dt / {_STIFF_PARTS}",
         *assign({f"w{i}_{j}": entry for (i, j), entry in w.items()}),
         *factor,
-        "for stage in range(2):",
-        *indent(stage),
+        f"for part in range({_STIFF_PARTS}):",
+        *indent(f"first{i}, x{i} = 0.0, x[{i}] + change{i}" for i in states),
+        *indent(["for stage in range(2):", *indent(stage)]),
         *(f"end[{i}] = x[{i}] + change{i}" for i in states),
     ]
     return function("step", _STEP_ARGUMENTS, body)

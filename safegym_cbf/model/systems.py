@@ -10,7 +10,7 @@ import sympy
 from safegym_cbf import checks
 from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.model.dynamics import NO_SIMULATOR, Native, Simulated
-from safegym_cbf.model.stiffness import drift_jacobian, is_stiff
+from safegym_cbf.model.stiffness import drift_jacobian
 from safegym_cbf.model.system_code import (
     compile_system,
     rates_source,
@@ -47,8 +47,8 @@ class ControlAffine:
     ) -> None:
         self.n_states = checks.count("n_states", n_states)
         x = state_symbols(self.n_states)
-        self.drift = trace("f", f, x, rows=self.n_states)
-        self.input_matrix = trace("g", g, x, rows=self.n_states)
+        self.drift = trace("f", f, x, shape=(self.n_states, 1))
+        self.input_matrix = trace("g", g, x, shape=(self.n_states,))
         if self.drift.shape != (n_states, 1) or self.input_matrix.rows != n_states:
             raise InvalidInputError(
                 f"Mismatch of dimensions: with n_states={n_states}, f must return {n_states} "
@@ -78,16 +78,20 @@ class ControlAffine:
     ) -> np.ndarray:
         """What the model expects `x_next` − `x` to be in a batch of steps, by the midpoint rule.
 
-        That fails on a mode that settles within a step, so a stiff model is linearised and solved.
+        That fails on a mode that is faster than a step, so there the model is linearised and
+        solved.
         """
-        if not (len(x) and is_stiff(self.drift, self.input_matrix, float(dt.max()))):
-            return dt[:, None] * self.rate((x + x_next) / 2, u)
-        from scipy.linalg import expm
-
-        n, flow = self.n_states, np.zeros((len(x), self.n_states + 1, self.n_states + 1))
+        n, changes = self.n_states, dt[:, None] * self.rate((x + x_next) / 2, u)
         jacobians = evaluate(list(state_symbols(n)), list(drift_jacobian(self.drift)), x.T)
+        flow = np.zeros((len(x), n + 1, n + 1))
         flow[:, :n, :n], flow[:, :n, n] = jacobians.T.reshape(-1, n, n), self.rate(x, u)
-        return expm(np.nan_to_num(flow * dt[:, None, None], posinf=0, neginf=0))[:, :n, n]
+        flow = np.nan_to_num(flow * dt[:, None, None], posinf=0, neginf=0)
+        is_fast = np.abs(np.einsum("kij,kji->k", flow, flow)) > 1  # |Σ (λ dt)²|, in any units
+        if is_fast.any():
+            from scipy.linalg import expm
+
+            changes[is_fast] = expm(flow[is_fast])[:, :n, n]
+        return changes
 
     def kinematic_rows(self) -> np.ndarray:
         """For each state, whether it is only the integral of another."""

@@ -13,18 +13,21 @@ from safegym_cbf.mujoco.forward import is_sane, run, write_positions, write_spee
 from safegym_cbf.mujoco.library import Library, World, library, world_of
 from safegym_cbf.mujoco.physics import Layout
 from safegym_cbf.mujoco.quantities import BODY, FARTHEST, PLACE, SITE, VELOCITY, Quantity
-from safegym_cbf.mujoco.scenery import MOVABLE, mocap_bodies
+from safegym_cbf.mujoco.scenery import MOVABLE, Steps, mocap_bodies
 
 _TOUCHING = 1e-7  # m; nearer than this, the nearest points give no direction
+_ON_TIME = 1e-6  # of an interval, for a time that rounds to just before a change
 
 
 class Motion(NamedTuple):
-    """The numbers of the scenery that have a rate."""
+    """The numbers of the scenery that move."""
 
     used: Indices  # how many entries there are (1)
     addresses: Indices  # of each in the model or its data (entry)
     values: Vector  # now (entry)
-    rates: Vector  # (entry) [1/s times its unit]
+    sizes: Vector  # of each change (entry)
+    intervals: Vector  # between changes (entry) [s]
+    ages: Vector  # of the last change (entry) [s]
     ahead: Vector  # the time that was written last (1) [s]
 
 
@@ -51,7 +54,7 @@ def allocate_kinematics(
     data: mujoco.MjData, layout: Layout, n: int, quantities: list[Quantity]
 ) -> Kinematics:
     """Valid for as long as `data` lives."""
-    size = sum(getattr(data.model, name).size for name in MOVABLE)
+    size = 2 * sum(getattr(data.model, name).size for name in MOVABLE)  # with the mocaps'
     return Kinematics(
         library(),
         world_of(data, data.model),
@@ -67,30 +70,32 @@ def allocate_kinematics(
         np.full((len(quantities), 9), np.nan),
         np.zeros(3, np.int64),
         Motion(
-            np.zeros(1, np.int64),
-            np.zeros(size, np.int64),
-            np.zeros(size),
-            np.zeros(size),
-            np.zeros(1),
+            used=np.zeros(1, np.int64),
+            addresses=np.zeros(size, np.int64),
+            **{name: np.zeros(size) for name in ("values", "sizes", "intervals", "ages")},
+            ahead=np.zeros(1),
         ),
     )
 
 
 def set_motion(
-    kinematics: Kinematics, data: mujoco.MjData, rates: Mapping[str, np.ndarray]
+    kinematics: Kinematics, data: mujoco.MjData, steps: Mapping[str, Steps], dt: float
 ) -> None:
-    """Take the rates of the model's arrays, whose present values were just written."""
+    """Take the motion of the model's arrays, whose present values were just written."""
     motion, bodies, first = kinematics.motion, mocap_bodies(data.model), 0
-    arrays = [(getattr(data.model, name), rate.copy()) for name, rate in rates.items()]
-    for name, (_, rate) in zip(rates, arrays.copy(), strict=True):
-        if name.startswith("body_"):  # the data has a mocap body's pose
-            arrays.append((getattr(data, name.replace("body", "mocap")), rate[bodies]))
-            rate[bodies] = 0
-    for array, rate in arrays:
-        places = np.flatnonzero(rate)
+    arrays = [(getattr(data.model, name), own) for name, own in steps.items()]
+    for name in steps.keys() & {"body_pos", "body_quat"}:  # the data has a mocap body's pose
+        in_data = getattr(data, name.replace("body", "mocap"))
+        arrays.append((in_data, Steps(*(array[bodies] for array in steps[name]))))
+    for array, (_, sizes, intervals, ages) in arrays:
+        places = np.flatnonzero(sizes)
         own, first = slice(first, first + len(places)), first + len(places)
         motion.addresses[own] = array.ctypes.data + array.itemsize * places
-        motion.values[own], motion.rates[own] = array.flat[places], rate.flat[places]
+        motion.values[own], motion.sizes[own] = array.flat[places], sizes.flat[places]
+        motion.intervals[own], motion.ages[own] = (
+            dt * intervals.flat[places],
+            dt * ages.flat[places],
+        )
     motion.used[0], motion.ahead[0], kinematics.last_request[:] = first, 0.0, 0
 
 
@@ -175,7 +180,9 @@ def extend(
     if motion.used[0] and motion.ahead[0] != ahead:
         is_known, motion.ahead[0] = False, ahead
         for k in range(motion.used[0]):
-            write_real(motion.addresses[k], motion.values[k] + ahead * motion.rates[k])
+            changes = (motion.ages[k] + ahead) / motion.intervals[k]
+            changes = math.floor(changes + _ON_TIME) if ahead > 0.0 else 0
+            write_real(motion.addresses[k], motion.values[k] + changes * motion.sizes[k])
     for i in range(n):
         is_known &= variables[i] == x[i] or (
             i >= layout.positions.size and not kinematics.reads_speeds

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import mujoco
 import numpy as np
 
-#: what a barrier can be told the rate of
+#: what a barrier can be told the motion of
 MOVABLE = ("body_pos", "body_quat", "geom_pos", "geom_size", "site_pos")
 _GEOMETRY = (
     *(*MOVABLE, "geom_quat", "geom_sameframe", "geom_dataid", "geom_rbound", "geom_aabb"),
@@ -30,6 +30,8 @@ _PARTS = (
     *("pair_signature", "exclude_signature", "wrap_objid", "mesh_vert", "hfield_nrow"),
 )
 _IN_DATA = ("mocap_pos", "mocap_quat", "eq_active")
+_LONGEST_INTERVAL = 50  # steps; changes further apart are separate placements
+_PATIENCE = 1.5  # intervals with no change, after which a number has stopped
 
 
 class Scenery(NamedTuple):
@@ -119,44 +121,61 @@ def scenery_of(model: mujoco.MjModel) -> Scenery:
     return scenery
 
 
-class MovingScenery:
-    """One plant's scenery, with the rates at which barriers extrapolate it.
+class Steps(NamedTuple):
+    """How each number of an array changes, if it does so steadily. Times count in control steps."""
 
-    A number's rate is the smaller of its last two changes, or zero if their signs differ (minmod).
-    So a jump is no motion.
+    change: np.ndarray  # the last one
+    size: np.ndarray  # of those that are expected; zero if none is
+    interval: np.ndarray  # between the last two
+    age: np.ndarray  # of the last
+
+
+class MovingScenery:
+    """One plant's scenery, with the motion that barriers extrapolate.
+
+    A number that has changed twice in one direction is expected to go on, at that interval and by
+    the smaller of the two changes (minmod). So a slow tracker is followed, and a jump is no motion.
 
     Attributes:
-        rates: of the `MOVABLE` arrays that have any [1/s times their units].
-        key: equal for two that a simulation could not tell apart.
+        motion: of the `MOVABLE` arrays that have any.
     """
 
     def __init__(self, scenery: Scenery) -> None:
-        self.scenery = self._at_last_step = scenery
+        self.scenery = scenery
         self.restart()
 
     def restart(self) -> None:
         """Begin an episode, with all at rest."""
         self._at_last_step = self.scenery
-        self._changes: dict[str, np.ndarray] = {}
-        self.rates: dict[str, np.ndarray] = {}
+        self._records: dict[str, Steps] = {}
+        self.motion: dict[str, Steps] = {}
 
     @property
     def key(self) -> bytes:
-        """See the class."""
-        return (
-            b"".join([self.scenery.key, *(rate.tobytes() for rate in self.rates.values())])
-            if self.rates
-            else self.scenery.key
-        )
+        """Equal for two that a simulation could not tell apart."""
+        arrays = (array.tobytes() for steps in self.motion.values() for array in steps)
+        return self.scenery.key + b"".join(arrays)
 
-    def note_step(self, dt: float) -> None:
-        """Say that the present scenery is `dt` seconds after the one of the last call."""
-        now, before, earlier = self.scenery, self._at_last_step, self._changes
+    def note_step(self) -> None:
+        """Say that the present scenery is one step after the one of the last call."""
+        now, before, records = self.scenery, self._at_last_step, self._records
         self.restart()
-        for name in MOVABLE if now is not before and now.parts == before.parts else ():
-            change = self._changes[name] = now.geometry[name] - before.geometry[name]
-            other = earlier.get(name, 0.0)
-            rate = np.clip(change, np.minimum(other, 0), np.maximum(other, 0)) / dt
-            rate = np.maximum(rate, 0) if name == "geom_size" else rate  # which must stay positive
-            if rate.any():
-                self.rates[name] = rate
+        for name in MOVABLE if (now is not before or records) and now.parts == before.parts else ():
+            change = now.geometry[name] - before.geometry[name]
+            if name in records or change.any():
+                steps = _advanced(records.get(name, Steps(*[0 * change] * 4)), change)
+                if name == "geom_size":  # which must stay positive
+                    steps = steps._replace(size=steps.size.clip(min=0))
+                self._records |= {name: steps} if steps.change.any() else {}
+                self.motion |= {name: steps} if steps.size.any() else {}
+
+
+def _advanced(last: Steps, change: np.ndarray) -> Steps:
+    age, is_new = last.age + 1, change != 0
+    smaller = np.clip(change, np.minimum(last.change, 0), np.maximum(last.change, 0))
+    return Steps(
+        change=np.where(is_new, change, last.change * (age < _LONGEST_INTERVAL)),
+        size=np.where(is_new, smaller, last.size * (age <= _PATIENCE * last.interval)),
+        interval=np.where(is_new, age, last.interval),
+        age=np.where(is_new, 0, age),
+    )

@@ -111,7 +111,7 @@ class MujocoSimulation(Simulation):
             return False
         for data in self._worlds:
             scenery.scenery.write_geometry(data.model, data)
-        set_motion(self._kinematics, self._worlds[-1], scenery.rates)
+        set_motion(self._kinematics, self._worlds[-1], scenery.motion, self._dt)
         self._shown, self._physics.knows_forces[0] = key, 0
         return True
 

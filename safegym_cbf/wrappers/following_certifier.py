@@ -80,7 +80,7 @@ class FollowingCertifier(Certifier):
     def note_step(self) -> None:
         """Say that the sceneries are now one step on, so that their motion is anticipated."""
         for scenery in self._sceneries.values():
-            scenery.note_step(self.dt)
+            scenery.note_step()
         for own in self._apart.values():
             own.note_step()
 

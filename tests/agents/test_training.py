@@ -54,7 +54,7 @@ def test_the_plain_wrapper_under_sb3s_own_tools(tmp_path, kind):
 
 @pytest.mark.parametrize(("algo", "steps"), [("ppo", 2048), ("sac", 1100)])
 def test_one_seed_one_run_with_no_global_trace_and_an_exact_export(
-    tmp_path, monkeypatch, algo, steps
+    tmp_path, monkeypatch, algo, steps, request
 ):
     models, save = [], Session._save
     monkeypatch.setattr(Session, "_save", lambda self: (models.append(self.model), save(self)))
@@ -67,6 +67,8 @@ def test_one_seed_one_run_with_no_global_trace_and_an_exact_export(
             torch.get_num_threads(),
         )
 
+    request.addfinalizer(lambda: torch.set_num_threads(1))
+    torch.set_num_threads(2)  # or a limit of one that leaked would not show
     before = globals_now()
     first, second = (
         train(TIME_VARYING, algo, steps=steps, output=tmp_path / name, **QUICK) for name in "ab"
@@ -177,5 +179,5 @@ def test_the_filter_of_a_version_1_checkpoint_opens_whole(tmp_path):
 
 def test_a_truncated_checkpoint_is_named(tmp_path):
     (tmp_path / "checkpoint.zip").write_bytes((FIXTURES / "checkpoint_v1.zip").read_bytes()[:5000])
-    with pytest.raises(ValueError, match="truncated"):
+    with pytest.raises(ValueError, match="is missing, truncated or not a checkpoint"):
         load_policy(tmp_path)

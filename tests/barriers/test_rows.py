@@ -147,7 +147,7 @@ def test_a_weak_hold_on_h_is_safe():
 
 
 @pytest.mark.parametrize("lookahead", [False, True])
-@pytest.mark.parametrize(("dtype", "wish"), [(np.float16, 1e5), (np.float32, -1e300)])
+@pytest.mark.parametrize(("dtype", "desired"), [(np.float16, 1e5), (np.float32, -1e300)])
 def test_the_action_fits_its_type(dtype, desired, lookahead):
     walls = [Barrier(lambda x: 1e9 + np.sign(desired) * x[0])]
     certifier = Certifier(

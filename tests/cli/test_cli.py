@@ -22,7 +22,7 @@ def test_run_fit_plot_and_run_the_model(tmp_path, capsys):
     assert main(["run", "--beside", "hocbf"]) == 0
     printed, log = capsys.readouterr().out, f"runs/{TIME_VARYING}_hocbf_seed0.csv"
     assert float(row("hocbf")[1]) == pytest.approx(-2.87, abs=0.01)
-    assert row("robust")[2] == "0.0%"
+    assert row("robust")[-2:] == ["0", "steps"]
     assert main(["fit", log, "-o", "model.safetensors"]) == 0
     assert "nominal 2.35" in capsys.readouterr().out
     assert main(["plot", log, "-o", "figure.svg"]) == 0

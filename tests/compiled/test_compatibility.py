@@ -31,8 +31,8 @@ def test_a_newer_numba_that_works_is_accepted():
     [
         "del typed_passes.BaseNativeLowering",
         # This one shows only when a kernel is compiled.
-        "numba.version_info = (0, 99); import numba.core.base as base; "
-        "base.BaseContext.populate_array = None",
+        "numba.version_info = (0, 99); import numba.core.datamodel.models as models; "
+        "models.ArrayModel.get_field_position = None",
     ],
 )
 def test_a_changed_interface_names_the_mend(change, tmp_path, monkeypatch):

@@ -35,9 +35,10 @@ def second():
     return made(triple)
 """
 PROGRAM = """
-import jobs
+import os, pathlib, jobs
 from safegym_cbf.compiled import first_run
 first_run._cores = lambda: {cores}
+pathlib.Path("ready %d" % os.getpid()).touch()
 first_run.prepare([[jobs.first], [jobs.second]])
 print(jobs.first()(1.0) + jobs.second()(1.0))
 """
@@ -72,6 +73,11 @@ def test_a_process_that_waits_outlives_the_one_that_compiles(start, tmp_path):
     while not list(tmp_path.glob("double by *")) and stalled.poll() is None:
         time.sleep(0.05)
     waiting = start(cores=1)
+    while not (tmp_path / f"ready {waiting.pid}").exists() and waiting.poll() is None:
+        time.sleep(0.05)
+    with pytest.raises(subprocess.TimeoutExpired):
+        waiting.wait(1.5)
+    assert not list(tmp_path.glob("triple by *"))
     stalled.kill()
     assert "compiling" in stalled.communicate()[1]
     assert waiting.communicate()[0] == "5.0\n"

@@ -149,7 +149,7 @@ def test_every_kind_of_motor_keeps_an_arm_off_a_wall(tmp_path, motor):
 
     task = Task(arm(tmp_path, motor), [KeepApart("forearm", "wall", 0.03)], clearance, None, 80)
     assert_safe(task, seeds=(1, 4))
-    standoff = 0.1 if motor in ("servo", "weak servo") else 0.05  # as the docs say
+    standoff = 0.085 if motor in ("servo", "weak servo") else 0.05  # 8 cm, as the docs say
     leaning = task._replace(goal=lambda *_: [1.5, 0])
     assert 0 <= run(leaning, filtered(task), "goal", 0, 120).clearances.min() < standoff
 

@@ -132,9 +132,11 @@ def test_masses_stay_model_error_and_a_given_system_stays_as_given():
         guarded(plant, system=MujocoModel(plant.model))
 
 
-def test_a_mocap_wall_that_closes_in_is_anticipated():
+@pytest.mark.parametrize("every", [1, 3])
+def test_a_mocap_wall_that_closes_in_is_anticipated(every):
     def approach(env):
-        env.data.mocap_pos[0, 0] -= 0.8 * env.dt
+        is_due = round(env.data.time / env.dt) % every == 0
+        env.data.mocap_pos[0, 0] -= 0.8 * env.dt * every * is_due
 
     env = guarded(Slider(room(ON_MOCAP), on_step=approach))
     with warnings.catch_warnings(action="ignore"):  # no plan yet, when the motion is first seen

@@ -38,7 +38,7 @@ def certifier(**options):
 
 @pytest.mark.parametrize("options", [{}, {"method": "hocbf"}, {"lookahead": True}])
 @pytest.mark.parametrize(
-    ("x", "wish", "label"),
+    ("x", "desired", "label"),
     [
         ([0, 0, 0, 0], [0.1, 0], ""),
         ([0, -0.97, 0, -0.3], [0, -10], "floor"),

@@ -54,7 +54,7 @@ def test_speed_limits_on_light_joints_stay_feasible(lookahead):
 
 
 @both_ways
-@pytest.mark.parametrize("wish", [0.0, 10.0])
+@pytest.mark.parametrize("desired", [0.0, 10.0])
 def test_one_wild_reading_with_unbounded_actions_spoils_no_episode(lookahead, desired):
     def next_episode(glitch):
         walls, rng = [Fence([-1], [1])], np.random.default_rng(0)

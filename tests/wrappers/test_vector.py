@@ -63,6 +63,7 @@ def test_a_vector_of_one_agrees_with_the_single_wrapper(kind, name, mode):
     ]
     single = SafetyFilter(gym.make(name, **SETTINGS), penalty=1.0, toll=0.3)
     single.reset(seed=5)
+    assert len(moved) > 0.9 * len(results)
     for reward, action in moved:
         _, expected, _, truncated, info = single.step([-7.0] * 3)
         assert reward == pytest.approx(expected)

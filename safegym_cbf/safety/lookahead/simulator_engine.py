@@ -17,6 +17,7 @@ from safegym_cbf.safety.lookahead.survey.scaling import Hints, survey
 from safegym_cbf.safety.shared.batches import BAD_INPUT
 from safegym_cbf.safety.shared.certificate import CERTIFIED, FIELDS, INFEASIBLE, INTERVENED, STATUS
 
+_SOON = 50  # steps, within which whatever moves in a scenery has moved
 _EXACT = 1e-4  # of what the inputs do in a step; above the tolerance of a contact solver
 _LEAST_SENSITIVITY = 1e-3  # its states are all in metres and radians, so their sizes compare
 # A simulated robot meets no gusts, and its wrong masses are soon learned. Until then they push:
@@ -69,13 +70,13 @@ class SimulatorEngine(LookaheadEngine):
     def _batches(self, plants: np.ndarray, x: np.ndarray) -> Iterator[slice]:
         """Rows whose plants have one scenery, each while that is shown."""
         own = [self.sceneries.get(plant) for plant in plants.tolist()]
-        moves = any(scenery and scenery.rates for scenery in own)
+        moves = any(scenery and scenery.motion for scenery in own)
         is_common = not moves and len({scenery.key for scenery in own if scenery}) <= 1
         is_timed = self._planner.barriers.is_timed
         for k in range(1 if is_common else len(plants)):
             self.show(next((p for p in plants.tolist()[k:] if p in self.sceneries), -1))
             if moves:
-                is_timed |= self._constraints.moving_rows(x[k], self.memory.workspace.dt)
+                is_timed |= self._constraints.moving_rows(x[k], _SOON * self.memory.workspace.dt)
             yield slice(None) if is_common else slice(k, k + 1)
             is_timed[:] = self._constraints.is_timed
 

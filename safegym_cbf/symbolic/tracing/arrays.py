@@ -197,12 +197,18 @@ def _solve(a: Any, b: Any) -> Any:
     return _plain(_matrix(a).LUsolve(_matrix(b))).reshape(np.shape(b))
 
 
-def _round(a: Any, decimals: int = 0) -> Any:
+def _round(a: Any, decimals: int = 0, out: None = None) -> Any:
     return apply("rint", a * 10**decimals) / 10**decimals
 
 
 def _mean(
-    a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False, where: Any = True
+    a: Any,
+    axis: Any = None,
+    dtype: Any = None,
+    out: None = None,
+    keepdims: bool = False,
+    *,
+    where: Any = True,
 ) -> Any:
     over = {"axis": axis, "keepdims": keepdims, "where": where}
     return np.sum(lift(a), dtype=dtype, **over) / np.sum(lift(np.ones(np.shape(a), object)), **over)

@@ -21,6 +21,7 @@ from safegym_cbf.symbolic.tracing.samples import Samples, is_ours
 from safegym_cbf.symbolic.tracing.stand_ins import Use, library_of
 
 _UNREADABLE = (TypeError, ValueError, AttributeError, LookupError, RuntimeError)
+Shape = tuple[int, ...]
 _PACKAGE = str(Path(__file__).parents[2] / "_")[:-1]
 _SYMPY_IS_USED = (
     "SymPy's reading is used, in which + joins two slices; to add them, write np.add, and to join "
@@ -72,33 +73,36 @@ def _mentions(function: Callable[..., Any]) -> set[str]:
 class _Slice(list):
     """What SymPy gives for x[a:b]. Nobody who writes 2 * x[:2] means its entries twice."""
 
-    repeats: list[bool]
+    idioms: set[str]
 
     def __mul__(self, times: Any) -> Any:
-        self.repeats.append(True)
+        self.idioms.add("repeats")
         return list(self) * times
 
     __rmul__ = __mul__
 
 
-def _as_sympy(
-    label: str, function: Callable[..., Any], given: Any, named: Any
-) -> tuple[sympy.Matrix, bool]:
-    """The reading with vectors as SymPy columns, and whether it repeated a slice of one."""
-    repeats: list[bool] = []
+def _sympy_idioms(function: Callable[..., Any], given: Any, named: Any) -> set[str]:
+    """Whether it "slices" a SymPy column, "repeats" a slice, or "transposes" the column."""
+    idioms: set[str] = set()
 
     class Column(sympy.ImmutableMatrix):
         def __getitem__(self, key: Any) -> Any:
             if isinstance(found := super().__getitem__(key), list):
+                idioms.add("slices")
                 found = _Slice(found)
-                found.repeats = repeats
+                found.idioms = idioms
             return found
 
-    matrix = _as_matrix(label, function(given, **named))
+        @property
+        def T(self) -> Any:
+            idioms.add("transposes")
+            return self.transpose()
+
     with suppress(*_UNREADABLE):
         if isinstance(given, sympy.MatrixBase) and not is_ours(function):
             function(Column(list(given)), **named)
-    return matrix, bool(repeats)
+    return idioms
 
 
 def _as_numpy(
@@ -125,11 +129,11 @@ def _as_numpy(
 
 
 def _read(
-    label: str, function: Callable[..., Any], given: Any, named: Any, rows: int | None
+    label: str, function: Callable[..., Any], given: Any, named: Any, shape: Shape
 ) -> sympy.Matrix:
     """The reading that agrees with plain numbers, unless the function is SymPy's by its style."""
     try:
-        first, has_repeated = _as_sympy(label, function, given, named)
+        first = _as_matrix(label, function(given, **named))
     except InvalidInputError:
         raise
     except _UNREADABLE as error:
@@ -142,20 +146,26 @@ def _read(
         return _checked(label, second, Samples(function, given, named))
     samples, mentions_numpy = Samples(function, given, named), "numpy" in _mentions(function)
     difference = samples.difference(first)
-    if not difference and (samples.are_known or not (mentions_numpy or has_repeated)):
+    if not difference and samples.are_known:
+        return first
+    idioms = _sympy_idioms(function, given, named)
+    if not (mentions_numpy or "repeats" in idioms) and (not difference or idioms == {"transposes"}):
         return first
     # A slice of a SymPy column is a list, on which + joins and * repeats, and np.array(x) is 2-D.
     try:
         second, has_applied_numpy = _as_numpy(label, function, given, named)
     except _UNREADABLE:
-        return first if rows and samples.size != len(first) else _checked(label, first, samples)
-    if rows and (first.rows == rows) != (second.rows == rows):
-        return first if first.rows == rows else _checked(label, second, samples)
+        return first if shape and samples.size != len(first) else _checked(label, first, samples)
+    fits = [matrix.shape[: len(shape)] == shape for matrix in (first, second)]
+    if fits[0] != fits[1]:
+        return first if fits[0] else _checked(label, second, samples)
     if first.shape == second.shape and agree(first, second):
         return _checked(label, first, samples)
     was_broadcast = second.cols == 1 < min(first.shape)
     is_numpy = mentions_numpy if first.shape == second.shape else has_applied_numpy
-    is_numpy = is_numpy or was_broadcast or has_repeated
+    is_numpy = is_numpy or was_broadcast or "repeats" in idioms or not (idioms or mentions_numpy)
+    if not is_numpy and "slices" not in idioms:  # a product of matrices, which NumPy broadcasts
+        return first
     used = "NumPy's reading is used; for the other, write it with no NumPy"
     warnings.warn(
         f"{label} is {second.tolist()} if x is a NumPy array, and {first.tolist()} if it is a "
@@ -206,15 +216,15 @@ def trace(
     given: Any,
     named: Mapping[str, Any] | None = None,
     others: Sequence[sympy.Symbol] = (),
-    rows: int | None = None,
+    shape: Shape = (),
 ) -> sympy.Matrix:
     """`function(given, **named)`, as a matrix that holds no symbols but theirs and `others`.
 
-    Where it has two readings, one that has the number of `rows` is meant.
+    Where it has two readings, one whose shape begins with `shape` is meant.
     """
     named = named or {}
     try:
-        matrix = _read(label, function, given, named, rows)
+        matrix = _read(label, function, given, named, shape)
     except InvalidInputError:
         raise
     except _UNREADABLE as error:

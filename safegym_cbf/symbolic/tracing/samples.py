@@ -36,7 +36,7 @@ class Samples:
         self._points[:, 1::2] *= 10 ** rng.uniform(*_SIZES, _POINTS // 2)
         self._nudges = _ROUNDING * rng.standard_normal(shape)
         self._values: dict[int, np.ndarray] = {}
-        self._given, errors = given, []
+        self._given, errors, self._is_single = given, [], False
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             for k in range(0 if is_ours(function) else _POINTS):
                 try:
@@ -47,6 +47,7 @@ class Samples:
                     continue
                 if value.dtype.kind == "O":  # SymPy's numbers
                     break
+                self._is_single |= value.dtype == np.float32
                 if value.dtype.kind in "fiub":
                     self._values[k] = value.astype(float).ravel()
         self.error = errors[0] if len(errors) == _POINTS else None
@@ -73,6 +74,8 @@ class Samples:
         with np.errstate(all="ignore"):
             slack = _ROUNDING * abs(found) + sum(abs(other - found) for other in nearby)
             slack += _ROUNDING**2 * np.nan_to_num(abs(found[::2]), posinf=0).mean(axis=0)
+            if self._is_single:  # its constants are rounded too
+                slack += _ROUNDING * max(map(abs, map(float, matrix.atoms(sympy.Float))), default=0)
             for k, value in self._values.items():
                 if value.shape != found[k].shape or (abs(value - found[k]) > slack[k]).any():
                     at, plain, compiled = (

@@ -71,7 +71,7 @@ def test_a_wall_is_reached_in_nearly_the_least_time_and_held_without_chatter():
         DoubleIntegrator(1), [Barrier(lambda x: 1 - x[0])], box(10, 1), 0.01, lookahead=True
     )
     states, certificates = loop(wall, np.zeros(2), lambda x: [10], 200)
-    assert states[80, 0] > 0.95
+    assert states[63, 0] > 0.95
     assert states[:, 0].max() < 1
     assert max(abs(each.action[0]) for each in certificates[150:]) < 0.1
 
@@ -87,7 +87,8 @@ def test_the_double_integrator_is_certified_where_it_can_stop_and_nowhere_else()
     can_stop = np.abs(x[:, 0] + x[:, 1] * np.abs(x[:, 1]) / 20) <= 1
     certifier = Certifier(DoubleIntegrator(1), WALLS, box(10, 1), 0.01, lookahead=True)
     is_certified = certifier.certify(x, np.full((300, 1), 10.0)).status == "certified"
-    assert is_certified[can_stop].mean() > 0.95
+    print(is_certified[can_stop].mean(), can_stop.sum())
+    assert is_certified[can_stop].mean() > 0.985  # 99 %, as the docs say
     assert not is_certified[~can_stop].any()
 
 
@@ -108,7 +109,8 @@ def test_the_triple_integrator_against_a_linear_program():
     certifier = Certifier(JERK, WALLS, box(1, 1), dt)
     is_certified = certifier.certify(x, np.ones((150, 1))).status == "certified"
     assert 0.3 < viable.mean() < 0.7
-    assert is_certified[viable].mean() > 0.9
+    print(is_certified[viable].mean(), viable.sum())
+    assert is_certified[viable].mean() > 0.975  # 98 %, as the docs say
     assert not is_certified[~viable].any()
 
 
@@ -131,8 +133,8 @@ def test_a_start_inside_an_obstacle_is_left(start):
 
 
 def test_only_what_a_barrier_needs_is_changed():
-    h_scale = Fence([-np.inf, -9, -np.inf], [1, 9, np.inf])
-    certifier = Certifier(DoubleIntegrator(3), [h_scale], box(10), 0.01, lookahead=True)
+    room = Fence([-np.inf, -9, -np.inf], [1, 9, np.inf])
+    certifier = Certifier(DoubleIntegrator(3), [room], box(10), 0.01, lookahead=True)
     _, certificates = loop(certifier, np.zeros(6), lambda x: [10, 1, -10], 100)
     actions = np.array([each.action for each in certificates])
     assert actions[:, 0].min() < -5

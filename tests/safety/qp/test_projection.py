@@ -99,7 +99,8 @@ def test_the_constraints_that_hold_are_met_whatever_the_broken_ones_ask(seed, si
     normals, offsets, desired = problem(seed, size, kind)
     holds = offsets >= 0
     action = certify(normals, np.where(holds, offsets, 9 * offsets), desired).action
-    assert (normals @ action + offsets)[holds].min(initial=0) > -1e-6 * np.abs(normals).max()
+    rows, levels = unit_rows(normals, offsets)
+    assert (rows @ action + levels)[holds].min(initial=0) > -1e-6
 
 
 @given(seeds, st.sampled_from([1e9, 1e12, 1e100, 1e307]))

@@ -94,6 +94,7 @@ WRITTEN = {
     "casts": lambda x: x.astype(int) + np.array(x, dtype=int) + x[1].astype(int),
     "truth": lambda x: (x > 0).astype(float) + np.sum(x, dtype=int) + np.trunc(x).astype(bool),
     "rounding": lambda x: np.round(x, 1) + x.round() + round(x[0]),
+    "median": lambda x: np.median(x[:3]) + np.round(x[3], decimals=1, out=None),
     "ends": lambda x: np.interp(x[0], [-1, 1], [0, 2], left=5, right=-5),
     "method": lambda x: ARM.tip(x[0]),
     "bound": ARM.tip.__self__,
@@ -147,6 +148,28 @@ def test_slices_that_are_joined_as_lists_keep_that_meaning():
     with pytest.warns(SafetyWarning, match="SymPy's reading is used"):
         found = Barrier(lambda x: [1 - entry for entry in x[:1] + x[2:3]]).expressions(plane)
     assert found == [1 - x[0], 1 - x[2]]
+
+
+@pytest.mark.filterwarnings("error")
+def test_sympys_products_and_single_precision_are_not_doubted():
+    plane, x, turn = DoubleIntegrator(2), state_symbols(4), np.array([[0.0, 1], [-1, 0]])
+    assert Barrier(lambda x: 1 - (x.T * x)[0]).expressions(plane) == [1 - x.dot(x)]
+    system = ControlAffine(lambda x: turn * x, lambda x: [[0], [1]], 2)
+    assert system.rate([1, 2], [0]) == pytest.approx([2, -1])
+    far = np.float32([100, 200])
+    narrow = Barrier(lambda x: np.linalg.norm(np.asarray(x[:2], np.float32) - far) - 223.6)
+    assert len(narrow.expressions(plane)) == 1
+
+
+def test_an_error_that_a_function_swallows_does_not_become_its_meaning():
+    def h(x):
+        try:
+            return 1 - math.cos(x[0])
+        except Exception:
+            return 1.0
+
+    with pytest.warns(SafetyWarning, match="NumPy's reading is used"):
+        assert_as_on_numbers(h)
 
 
 def test_a_function_that_is_compiled_to_something_else_is_warned_of_with_both_values():
