@@ -247,7 +247,7 @@ def start_up():
         *(lambda c=c: subprocess.run(c, check=True, capture_output=True) for c in commands),
         repeats=3,
     )
-    report("warm start to the first step [s]", warm, "≤ 5", "")
+    report("cached start to the first step [s]", warm, "≤ 5", "")
     report("`safegym-cbf --help` [s]", helped, "≤ 1", "")
 
 

@@ -12,6 +12,7 @@ from numba.core.ccallback import CFunc
 
 from safegym_cbf.compiled import store
 from safegym_cbf.compiled.dependencies import module_digest
+from safegym_cbf.compiled.jit import without_collection
 from safegym_cbf.compiled.machine_code import cache_for_generated, require_compiler
 
 _C_TYPES = {
@@ -47,7 +48,8 @@ def c_function(source: str) -> Any:
     arguments = tuple(_C_TYPES[kind] for kind in function.__annotations__.values())
     compiled: Any = CFunc(function, (arguments, types.void), {}, {"error_model": "numpy"})
     compiled._cache = cache_for_generated(name, source)
-    compiled.compile()
+    with without_collection():
+        compiled.compile()
     return compiled
 
 

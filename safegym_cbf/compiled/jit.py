@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 import numba
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import codegen, compiler, compiler_machinery, lowering, typed_passes
 from numba.core.ccallback import CFunc
@@ -75,14 +75,18 @@ class _DeferredLibrary(codegen.JITCodeLibrary):
     Numba would do both for every function, each time with all that it calls.
     """
 
+    _final_module: Any
+
     def _optimize_final_module(self) -> None:
-        self._shared_module = self._final_module.clone()
-        for function in self._shared_module.functions:
+        self._shared_module = whole = self._final_module
+        for function in whole.functions:
             if not function.is_declaration and function.linkage.name == "external":
                 function.linkage = "linkonce_odr"
-        for function in self._final_module.functions:
-            if not function.is_declaration:
-                function.linkage = "available_externally"
+        # Numba writes to the function's environment, so that alone gets an address.
+        kept = [str(each) for each in whole.global_variables if "NumbaEnv" in each.name]
+        empty = str(self._codegen._create_empty_module(self.name))
+        self._final_module = binding.parse_assembly("\n".join([empty, *kept]))
+        self._final_module.name = whole.name
 
 
 @compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
@@ -143,7 +147,7 @@ def wide_routine(function: Function) -> Function:
 
 
 @contextmanager
-def _without_collection() -> Iterator[None]:
+def without_collection() -> Iterator[None]:
     """The compiler makes millions of objects that live on, and each collection would walk them."""
     was_enabled = gc.isenabled()
     gc.disable()
@@ -159,7 +163,7 @@ def entry_point(function: Callable[..., Any], *argument_types: Any) -> Callable[
     require_compiler()
     dispatcher = numba.njit(pipeline_class=_CompactPipeline, **_OPTIONS)(function)
     dispatcher._cache = cache_for_kernel(function)
-    with _without_collection():
+    with without_collection():
         dispatcher.compile(argument_types)
     dispatcher.disable_compile()
     return dispatcher
@@ -178,7 +182,7 @@ def c_entry_point(function: Callable[..., None]) -> int:
     signature = (types.CPointer(types.int64), *arguments), types.void
     compiled: Any = CFunc(function, signature, {}, dict(_OPTIONS), _CompactPipeline)
     compiled._cache = cache_for_kernel(function)
-    with _without_collection():
+    with without_collection():
         compiled.compile()
     _C_FUNCTIONS.append(compiled)
     return int(compiled.address)

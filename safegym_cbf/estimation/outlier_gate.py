@@ -26,8 +26,8 @@ _GEOMETRIC_BIAS = 3.56  # mean over geometric mean of a squared normal
 _JUMP_VARIANCE = 6.0  # of white noise's second difference, over that of the noise
 _DRIFT_SHARE = 0.5  # of a step's response: how far a start may lie from the last end
 _SPURIOUS_MEMORY = 30  # steps; a few periods of ringing
-# Commands that jump by this share of their sensitivity, to no effect, are ringing against a wrong
-# model.
+# Commands whose modelled effect jumps by this share of the largest, with no measured effect, are
+# ringing against a wrong model.
 _RINGING = 0.15
 _LONGEST_DETECTION_TIME = 10  # steps; the observer has averaged the noise down by then
 _OVERFLOW, _TINY = 1e100, 1e-24  # beyond these, squares overflow or logarithms do
@@ -60,7 +60,7 @@ class GateState(NamedTuple):
 
 
 def allocate_gate(plants: int, n_states: int) -> GateState:
-    """A outlier gate that has seen nothing."""
+    """An outlier gate that has seen nothing."""
     shape = plants, n_states
     return GateState(
         last_residual=np.zeros(shape),

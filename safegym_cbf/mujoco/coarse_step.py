@@ -1,4 +1,4 @@
-"""Compiled: a long step for the price of one evaluation of the dynamics.
+"""Compiled: a coarse step for the price of one evaluation of the dynamics.
 
     q½ = q + (T/2 − lead) v,   v⁺ = v + T a(q½, v, u) + M⁻¹ λ,   q⁺ = q½ + (T/2 + lead) v⁺.
 

@@ -1,4 +1,4 @@
-"""The filter's own copies of a model: one for the next step, and one for long steps after it."""
+"""The filter's own copies of a model: one for the next step, and one for coarse steps after it."""
 
 import copy
 

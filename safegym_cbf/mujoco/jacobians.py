@@ -1,4 +1,4 @@
-"""Compiled: the Jacobians of a long step, by differences that redo only the stages that change.
+"""Compiled: a coarse step's Jacobians, by differences that redo only what changes.
 
 They only steer the search for a plan, and rollouts verify it. So Δg is held, a contact that exerts
 no force is left out, loose objects have no effect, and where a model's stiffness

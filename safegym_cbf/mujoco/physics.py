@@ -108,7 +108,7 @@ def allocate_physics(
     limited, timestep = np.flatnonzero(np.isfinite(stops).any(axis=0)), exact.model.opt.timestep
     around_zero = np.clip(0.0, *bounds) + np.c_[[-1.0, 1.0]]
     secant = np.where(np.abs(bounds) < copies.LARGEST, bounds, around_zero)
-    jacobians = copies.servo_gains(model, secant)
+    servo_gains = copies.servo_gains(model, secant)
     is_steady = copies.is_plain_motor(model) & (copies.scalar_joint_of(model) >= 0)
     views = ("qfrc_smooth", "qfrc_actuator", "qfrc_constraint", "act_dot")
     states = ("resisted", "push", "start", "middle", "end", "nudged", "nudged_push", "moved")
@@ -134,8 +134,8 @@ def allocate_physics(
         has_steady_forces=int(is_steady.all() and not model.jnt_actfrclimited.any()),
         knows_forces=np.zeros(1, np.int64),
         secant=secant,
-        has_servos=int(jacobians.any()),
-        servo_gains=jacobians,
+        has_servos=int(servo_gains.any()),
+        servo_gains=servo_gains,
         effective=np.zeros(m),
         softened_for=np.zeros(1),
         damping=copies.damping(model),

@@ -1,4 +1,4 @@
-"""Servos with a force limit, over a long step.
+"""Servos with a force limit, over a coarse step.
 
 Their damping is too stiff to hold for that long, and cannot be folded into M, since it ends at the
 limit. So the mean force F of each is solved for, together with the accelerations a:

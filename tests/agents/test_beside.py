@@ -61,7 +61,8 @@ MADE = []
 
 
 def normalised():
-    MADE.append(NormalizeObservation(SafetyFilter(gym.make("ReachAvoid-TimeVarying-v0"))))
+    plant = gym.make("CircleObstacle-Nominal-v0")
+    MADE.append(NormalizeObservation(SafetyFilter(plant)))
     return MADE[-1]
 
 
@@ -94,7 +95,7 @@ def test_a_users_file_may_import_its_neighbours_while_it_runs(tmp_path, command)
 import gymnasium as gym
 class Arm(gym.Wrapper):
     def __init__(self):
-        super().__init__(gym.make("ReachAvoid-TimeVarying-v0"))
+        super().__init__(gym.make("CircleObstacle-Nominal-v0"))
     def step(self, action):
         import late_{command}
         return self.env.step(action)

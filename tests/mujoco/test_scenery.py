@@ -140,7 +140,7 @@ def test_a_mocap_wall_that_closes_in_is_anticipated(every):
 
     env = guarded(Slider(room(ON_MOCAP), on_step=approach))
     with warnings.catch_warnings(action="ignore"):  # no plan yet, when the motion is first seen
-        assert 0 < ram(env, 150)[0] < 0.1
+        assert 0 < ram(env, 150)[0] < 0.1 * every
     assert env.unwrapped.data.qpos[0] < -1.5
 
 

@@ -37,7 +37,7 @@ _unpack = unpacker(Planner)
 
 @kernel
 def _blocker(p: Planner) -> int:
-    """The constraint that the desired action would have left the least of its scale."""
+    """The constraint with the least slack after the desired action, relative to its scale."""
     plan, found, least = p.backup, NO_BLOCKER, math.inf
     for k in range(1, plan.stages[0] + 1):
         for row in range(plan.margins.size):

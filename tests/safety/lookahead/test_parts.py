@@ -354,6 +354,6 @@ import sys, gymnasium, safegym_cbf
 env = safegym_cbf.SafetyFilter(gymnasium.make({TIME_VARYING!r}))
 env.reset()
 env.step([0, 0, 0])
-assert [name.split(".")[-1] for name in sys.modules if "lookahead." in name] == ["settings"]
+assert [name.split(".")[-1] for name in sys.modules if "lookahead." in name] == []
 """
     subprocess.run([sys.executable, "-c", program], check=True)

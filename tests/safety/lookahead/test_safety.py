@@ -87,7 +87,6 @@ def test_the_double_integrator_is_certified_where_it_can_stop_and_nowhere_else()
     can_stop = np.abs(x[:, 0] + x[:, 1] * np.abs(x[:, 1]) / 20) <= 1
     certifier = Certifier(DoubleIntegrator(1), WALLS, box(10, 1), 0.01, lookahead=True)
     is_certified = certifier.certify(x, np.full((300, 1), 10.0)).status == "certified"
-    print(is_certified[can_stop].mean(), can_stop.sum())
     assert is_certified[can_stop].mean() > 0.985  # 99 %, as the docs say
     assert not is_certified[~can_stop].any()
 
@@ -109,7 +108,6 @@ def test_the_triple_integrator_against_a_linear_program():
     certifier = Certifier(JERK, WALLS, box(1, 1), dt)
     is_certified = certifier.certify(x, np.ones((150, 1))).status == "certified"
     assert 0.3 < viable.mean() < 0.7
-    print(is_certified[viable].mean(), viable.sum())
     assert is_certified[viable].mean() > 0.975  # 98 %, as the docs say
     assert not is_certified[~viable].any()
 

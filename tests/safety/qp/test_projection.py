@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import qpsolvers
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from plants import box
 from scipy.optimize import linprog
@@ -98,6 +98,7 @@ def test_the_least_unsafe_action_minimises_the_worst_violation(seed, size):
 def test_the_constraints_that_hold_are_met_whatever_the_broken_ones_ask(seed, size, kind):
     normals, offsets, desired = problem(seed, size, kind)
     holds = offsets >= 0
+    assume(normals[~holds].any(axis=1).all())  # or the action is nudged off a dead centre
     action = certify(normals, np.where(holds, offsets, 9 * offsets), desired).action
     rows, levels = unit_rows(normals, offsets)
     assert (rows @ action + levels)[holds].min(initial=0) > -1e-6

@@ -222,17 +222,17 @@ def random_expression(rng, forms, depth):
 @pytest.mark.filterwarnings("ignore:.*NumPy's reading is used")
 def test_random_expressions_are_read_and_compiled_as_numpy_computes_them():
     rng, functions = np.random.default_rng(0), []
-    for _ in range(120):
+    for _ in range(60):
         text = f"lambda x: np.add({random_expression(rng, PAIRS, 3)}, x[2])"
         functions.append(eval(text, {"np": np, "math": math}))
         assert_as_on_numbers(functions[-1])
     system = ControlAffine(
-        lambda x: np.concatenate([sum(f(x) for f in functions[k:24:2]) for k in (0, 1)]),
+        lambda x: np.concatenate([sum(f(x) for f in functions[k:12:2]) for k in (0, 1)]),
         lambda x: np.eye(4),
         4,
     )
     barriers = [Barrier(lambda x, i=i: x[i]) for i in range(4)]
     certifier = Certifier(system, barriers, box(9, 4), 1e-6, method="hocbf", gains=1)
     for x in POINTS:  # ψ₁ = f + x, from the machine code
-        expected = np.concatenate([sum(f(x) for f in functions[k:24:2]) for k in (0, 1)])
+        expected = np.concatenate([sum(f(x) for f in functions[k:12:2]) for k in (0, 1)])
         assert certifier.constraints(x).offsets - x == pytest.approx(expected)

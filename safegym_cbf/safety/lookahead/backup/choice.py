@@ -1,6 +1,6 @@
 """One step's decision: the action nearest to the desired action after which a plan still holds.
 
-1. Unless it blocked the last desired action, the last plan is rolled out after this one. If it
+1. The last plan is rolled out after the desired action, unless it just blocked one or is old. If it
    holds, that is all.
 2. Otherwise it is improved from the present state, or replaced by a search.
 3. The plan's response to its first action gives the rows of a QP.
@@ -44,7 +44,7 @@ _CHECKS = 4  # rollouts, which find the last action that passes to an eighth of 
 
 @routine
 def _passes(p: Planner, law: Plan, action: Vector) -> bool:
-    """Roll `law` out after `action` into `p.trial`, and say whether that keeps to the bounds."""
+    """Roll `law` out after `action` into `p.trial`, and say whether that keeps to `p.bounds`."""
     follow(p, law, action, p.trial)
     return keeps_to(p.bounds, p.forecast.scales, p.trial)
 

@@ -54,7 +54,7 @@ class Planner(NamedTuple):
     trial: Plan  # one of them after a first action that is being checked
     best_trial: Plan  # the last that passed
     is_idle: Indices  # whether no barrier feels an input (input)
-    desired: Vector  # within the bounds, and bent by any detour (input) [u]
+    desired: Vector  # within the input limits, and bent by any detour (input) [u]
     action: Vector  # the one being checked (input) [u]
     held: Vector  # the one that a search or a detour starts from (input) [u]
     # A part that may change the desired action before it is certified, as detours do: the address

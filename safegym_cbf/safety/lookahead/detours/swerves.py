@@ -7,8 +7,7 @@ A *nominal rollout* holds the policy's recent desired actions, and passes throug
 way. If it is soon inside an obstacle, swerves of several lengths are rolled out, each until it hits
 something, and
 
-    distance from the nominal rollout's end / the nominal rollout's way + penalty · share of the
-    time that is left
+    distance from the nominal end / the nominal path's length + penalty · share of the time left
 
 picks one. Its first action takes the desired action's place, and is certified like any other. This
 changes desired actions that were not yet unsafe, so it is done only for a policy that had to be

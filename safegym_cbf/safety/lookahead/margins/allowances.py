@@ -17,8 +17,8 @@ from safegym_cbf.safety.shared.allowances import HEADROOM, combined
 from safegym_cbf.safety.shared.workspace import Workspace
 
 LARGEST_SHARE = 0.2  # of a constraint's scale, for a margin and a tube each: the set stays open
-# The least margin, since the cost counts in margins: a share of h within the sensitivity of 2⁵
-# steps.
+# The least margin, since the cost counts in margins: a share of the h that the inputs can reach in
+# 2⁵ steps.
 _SMALLEST_SHARE, _NEARBY = 1e-5, 5
 # Of how far h falls along the plan. It covers errors that grow with the manoeuvre and that the
 # inputs' reserve cannot answer, as when another barrier is what limits the braking.

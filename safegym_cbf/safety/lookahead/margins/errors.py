@@ -155,7 +155,7 @@ def _step_prediction(
 def score_step(
     errors: Errors, forecast: Forecast, ws: Workspace, plant: int, x_next: Vector, dt: float
 ) -> None:
-    """Step it as the plant just stepped, and score it. Restart it at `x_next` when due."""
+    """Step the prediction as the plant did, and score it. Restart it at `x_next` when due."""
     steps, level = errors.prediction_steps[plant], ws.observer.level[plant]
     if steps:
         _step_prediction(errors, forecast, ws, plant, x_next, dt)

@@ -39,7 +39,7 @@ class Forecast(NamedTuple):
     lead: Vector  # from then until `start` (1) [s]
     push: Vector  # the residual over a step in transit (state) [x/s]
     mean_input: Vector  # a over the stage taken last (input) [u]
-    by_mean_input: Matrix  # the slope of that stage's end by it (state, input) [x/u]
+    by_mean_input: Matrix  # ∂(that stage's end)/∂a (state, input) [x/u]
 
 
 def allocate_forecast(ws: Workspace, stepper: Stepper, scales: Scales) -> Forecast:

@@ -46,7 +46,7 @@ class Plan(NamedTuple):
     pushes: Matrix  # the residual that is expected over each stage (stage, state) [x/s]
     h: Matrix  # each barrier at each z̄ (stage + 1, constraint) [h]
     clearances: Matrix  # the same, or the least value between stages where h dips [h]
-    terminal_residual: Vector  # Σ (ẋ / tolerance)² over each stage (stage)
+    terminal_residual: Vector  # Σ (ẋ / tolerance)², were the plan to end there (stage)
     rest_steps: Indices  # from when on the plant is at rest; the horizon if never (1) [steps]
     safety: Vector  # the least clearance over its margin; infinite if the margins hold (1)
     is_verified: Indices  # (1)

@@ -138,8 +138,8 @@ def roll_out(
 ) -> None:
     """Follow `law` from the forecast's start. `plan`, a copy of it, becomes the result.
 
-    The law is  u = plan.actions + K (z − law.states),  within the bounds. `first`, unless it is
-    empty, takes the place of the first action.
+    The law is  u = plan.actions + K (z − law.states),  within the input limits. `first`, unless it
+    is empty, takes the place of the first action.
     """
     scales, elapsed = forecast.scales, 0
     copy_vector(forecast.start, plan.states[0])

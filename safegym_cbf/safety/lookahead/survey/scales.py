@@ -9,7 +9,7 @@ from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 
 LEVELS = 13  # spans of 1, 2, 4, … 4,096 steps
-FAR_OFF = 20.0  # times a known scale: that barrier is too far to set a scale
+FAR_OFF = 20.0  # an h beyond this many times the known `h_scale` is too far off to set it
 _LEAST_EXTENT = 0.1  # of the range: with less on one side of rest, no reserve is kept there
 
 
@@ -35,7 +35,7 @@ class Scales(NamedTuple):
     slowest_steps: Vector  # and the most (1) [steps]
     growth_steps: Vector  # in which the plant, left at rest, falls or swings by a factor e (1)
     fineness: Indices  # a stage lasts one step, plus the time until it starts over this (1)
-    shares_jacobians: Indices  # whether every other stage takes them from its neighbours (1)
+    shares_jacobians: Indices  # whether every other stage uses its neighbours' (1)
     longest_stage: Indices  # over which the model still responds about linearly (1) [steps]
     longest_part: Vector  # that one Runge-Kutta step can span (1) [steps]
     open_steps: Indices  # the horizon if rest is no refuge, and otherwise zero (1) [steps]

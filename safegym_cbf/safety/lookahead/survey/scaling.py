@@ -1,4 +1,4 @@
-"""Finding a plant's scales from its nominal model, once, around the first state that is seen.
+"""Finding a plant's scales from its nominal model, around one state.
 
 Random actions drive the model from that state until it leaves the safe set. The states on the way
 are a sample of where the plant may be, and each scale is a median over them. Nothing here has a
@@ -34,8 +34,8 @@ _STAGE_BEND = (
     0.25  # of the sensitivity: the most that a response may depart from linear over a stage
 )
 _LONGEST_STAGE = 512
-# A concave h bulges by more than rounding, as a share of its scale, over the sensitivity of eight
-# steps.
+# A concave h bulges by more than rounding, as a share of its scale, over the distance that the
+# inputs move the state in eight steps.
 _LEAST_BULGE, _BULGE_LEVEL = 1e-10, 3
 _EMPTY_CROSSING = 16  # steps; with no barrier there, any will do until the next survey
 # With no rest, the horizon is two turns (a stage is about a radian) or several crossings.
