@@ -13,10 +13,10 @@ from unittest import mock
 import joblib
 
 PARTS = {  # the constants to set to zero, and the filter's settings
-    "the seen allowance": (["safety.margin.allowances.HEADROOM"], {}),
+    "the seen allowance": (["safety.shared.allowances.HEADROOM"], {}),
     "the unseen allowance": ([], {"max_disturbance": 0}),
-    "the return push": (["safety.margin.pushes._LARGEST_RETURN"], {}),
-    "the observer's debt": (["estimation.observer._REPAYMENT_PACE"], {}),
+    "the return push": (["safety.one_step.pushes._LARGEST_RETURN"], {}),
+    "the observer's integral term": (["estimation.observer._REPAYMENT_PACE"], {}),
 }
 
 

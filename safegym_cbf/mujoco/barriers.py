@@ -1,6 +1,5 @@
 """Barriers on the parts of a MuJoCo robot, by their names."""
 
-import itertools
 import math
 import warnings
 from abc import ABC, abstractmethod
@@ -19,11 +18,9 @@ from safegym_cbf.model.simulator import System
 from safegym_cbf.model.systems import ControlAffine, DoubleIntegrator
 from safegym_cbf.mujoco import anatomy
 from safegym_cbf.mujoco.model import MujocoModel
-from safegym_cbf.mujoco.names import JOINT, find, geoms_of, is_on_mocap, names_of
+from safegym_cbf.mujoco.names import JOINT, find, is_on_mocap, names_of
 from safegym_cbf.mujoco.quantities import (
     BODY,
-    DISTANCE,
-    FARTHEST,
     GEOM,
     PLACE,
     SITE,
@@ -39,7 +36,8 @@ _WIDEST_STOPPED, _WIDEST_FREE, _WIDEST_SLIDE = math.pi, 4 * math.pi, 10.0
 _ROUNDED = 1.1  # as when 3.2 is written for π
 
 
-def _listed(label: str, names: Names) -> tuple[str, ...]:
+def listed_names(label: str, names: Names) -> tuple[str, ...]:
+    """One name or several, as a tuple."""
     listed = (names,) if isinstance(names, str) or not np.iterable(names) else tuple(names)
     if not listed or not all(isinstance(name, str) for name in listed):
         raise InvalidInputError(f"{label} must be a name or a list of names, not {names!r}.")
@@ -52,7 +50,8 @@ def _joints(model: mujoco.MjModel, names: tuple[str, ...] | None) -> list[int]:
     return [find(model, name, JOINT)[1] for name in names]
 
 
-def _refuse_mocap(robot: MujocoModel, name: str, part: int, index: int) -> None:
+def refuse_mocap(robot: MujocoModel, name: str, part: int, index: int) -> None:
+    """Refuse a part whose place is in the simulator's data, unless that is followed."""
     if not robot.is_followed and is_on_mocap(robot.model, part, index):
         raise InvalidInputError(
             f"{name!r} is on a mocap body, whose place a model given as system= cannot know. Leave "
@@ -64,7 +63,7 @@ def _squared(first: int, count: int) -> sympy.Expr:
     return sum(state_symbol(first + k) ** 2 for k in range(count))
 
 
-class _OnRobot(Barrier, ABC):
+class OnRobot(Barrier, ABC):
     """A barrier that reads the model file. Its `label` is how it was written."""
 
     _is_plain = True
@@ -93,7 +92,7 @@ class _OnRobot(Barrier, ABC):
         return self.name or self._label
 
 
-class JointRange(_OnRobot):
+class JointRange(OnRobot):
     """Keep a hinge [rad] or a slide [m] in a range: h = q − low and h = high − q.
 
     A side that is left out is the model's own, and an infinite one is open. With no name, it is
@@ -111,7 +110,7 @@ class JointRange(_OnRobot):
         *,
         priority: int = 0,
     ) -> None:
-        self._names = None if name is None else _listed("name", name)
+        self._names = None if name is None else listed_names("name", name)
         sides = {"low": low, "high": high}
         given = {key: checks.numbers(key, side) for key, side in sides.items() if side is not None}
         if any(side.ndim for side in given.values()) or not (
@@ -173,7 +172,7 @@ class JointRange(_OnRobot):
         return found
 
 
-class JointSpeed(_OnRobot):
+class JointSpeed(OnRobot):
     """Keep joints below a speed [rad/s or m/s]: h = limit − v and h = limit + v.
 
     `limit` is one number, or one for each joint. By default the joints are all that a motor drives.
@@ -190,7 +189,7 @@ class JointSpeed(_OnRobot):
         name: str = "",
         priority: int = 0,
     ) -> None:
-        self._names = None if names is None else _listed("names", names)
+        self._names = None if names is None else listed_names("names", names)
         limits = checks.finite("limit", limit)
         if limits.ndim > 1 or not (limits > 0).all():
             raise InvalidInputError(f"limit must be a positive number or a list of them: {limit}.")
@@ -216,7 +215,7 @@ class JointSpeed(_OnRobot):
         return found
 
 
-class At(_OnRobot):
+class At(OnRobot):
     """Apply a shape to the place of a site, or else a body, or else a geom, in the world's frame.
 
     The shape is any barrier on (x, y, z), or a `SpeedLimit`. Its gains, name, priority and
@@ -227,7 +226,7 @@ class At(_OnRobot):
         if (
             not isinstance(name, str)
             or not isinstance(shape, Barrier)
-            or isinstance(shape, _OnRobot)
+            or isinstance(shape, OnRobot)
         ):
             raise InvalidInputError(
                 f"At takes a name and a shape, such as a Sphere, not {name!r}, {shape!r}."
@@ -239,7 +238,7 @@ class At(_OnRobot):
     def _on(self, robot: MujocoModel) -> list[sympy.Expr]:
         model = robot.model
         part = find(model, self._part, SITE, BODY, GEOM)
-        _refuse_mocap(robot, self._part, *part)
+        refuse_mocap(robot, self._part, *part)
         is_speed = isinstance(self._shape, SpeedLimit)
         point = ControlAffine(lambda x: [0] * 3, lambda x: [[1]] * 3, 3, "a point in space")
         quantities = [
@@ -256,84 +255,3 @@ class At(_OnRobot):
     def rates_for(self, velocity: Any) -> dict[str, Any]:
         """As the shape does."""
         return self._shape.rates_for(velocity)
-
-
-class KeepApart(_OnRobot):
-    """Keep two sets of geoms apart: h = their signed distance − `distance` [m], for each pair.
-
-    `a` and `b` each name a geom or a body, or are lists of those. A body stands for its geoms, and
-    those of the bodies that are fixed to it; "world" for all that no joint moves. A mesh counts as
-    its convex hull.
-    Parameter: `distance`.
-    """
-
-    def __init__(
-        self,
-        a: Names,
-        b: Names,
-        distance: float = 0.0,
-        gains: Gains = None,
-        *,
-        name: str = "",
-        priority: int = 0,
-    ) -> None:
-        self._sides = _listed("a", a), _listed("b", b)
-        parameters = {"distance": checks.finite("distance", distance, ())}
-        label = f"{a!r}, {b!r}, {distance!r}"
-        super().__init__(label, gains, parameters=parameters, name=name, priority=priority)
-
-    def _geoms(self, robot: MujocoModel, names: tuple[str, ...]) -> tuple[set[int], set[int]]:
-        """Those that were asked for, and those on other bodies that come with "world"."""
-        asked, implied = set[int](), set[int]()
-        for name in names:
-            for geom in geoms_of(robot.model, name, robot.fused_bodies):
-                if name == "world" and robot.model.geom_bodyid[geom]:
-                    implied.add(geom)
-                else:
-                    _refuse_mocap(robot, name, GEOM, geom)
-                    asked.add(geom)
-        return asked, implied - asked
-
-    def _objection(self, robot: MujocoModel, pair: tuple[int, int], implied: set[int]) -> str:
-        """Why a pair that only "world" brought in cannot be kept apart, if it cannot."""
-        model = robot.model
-        for own, other in (pair, pair[::-1]):
-            if own not in implied:
-                continue
-            if model.geom_type[own] == mujoco.mjtGeom.mjGEOM_HFIELD:
-                return "MuJoCo has no distance to a height field"
-            if is_on_mocap(model, GEOM, own) and not robot.is_followed:
-                return "a model given as system= cannot know where a mocap body is"
-            link = model.body_weldid[model.geom_bodyid[other]]
-            is_base = model.body_rootid[model.geom_bodyid[own]] == model.body_rootid[link]
-            if is_base and model.body_treeid[model.body_parentid[link]] < 0:
-                mujoco.mj_kinematics(model, home := mujoco.MjData(model))
-                gap = mujoco.mj_geomDistance(model, home, *pair, FARTHEST, None)
-                if gap <= self.parameters["distance"]:
-                    return "one is the base that the other is mounted on"
-        return ""
-
-    def _on(self, robot: MujocoModel) -> list[sympy.Expr]:
-        model = robot.model
-        (a, by_a), (b, by_b) = (self._geoms(robot, names) for names in self._sides)
-        every = itertools.product(a | by_a, b | by_b)
-        pairs = sorted({(min(pair), max(pair)) for pair in every if pair[0] != pair[1]})
-        reasons = {pair: self._objection(robot, pair, by_a | by_b) for pair in pairs}
-        pairs = [pair for pair in pairs if not reasons[pair]]
-        if (model.geom_type[np.array(pairs, int)] == mujoco.mjtGeom.mjGEOM_HFIELD).any():
-            raise InvalidInputError(f"{self!r}: MuJoCo has no distance to a height field. Use At.")
-        found = []
-        for pair, fixed in zip(pairs, robot.fixed_distances(pairs), strict=True):
-            if math.isnan(fixed):
-                gap = state_symbol(Quantity(DISTANCE, GEOM, *pair).number(model))
-                found.append(gap - self._symbol("distance"))
-            elif fixed < self.parameters["distance"]:
-                reasons[pair] = f"they are {fixed:.3g} m apart, and no joint changes that"
-        labels = [name or f"geom {index}" for index, name in enumerate(names_of(model, GEOM))]
-        for (first, second), reason in reasons.items():
-            if reason:
-                message = f"{self!r} leaves out {labels[first]} and {labels[second]}: {reason}."
-                warnings.warn(message, SafetyWarning, stacklevel=2)
-        if not found:
-            raise InvalidInputError(f"No joint changes any distance of {self!r}. Check the names.")
-        return found

@@ -1,0 +1,104 @@
+"""The barrier on the distances between geoms, and which pairs it stands for."""
+
+import itertools
+import math
+import warnings
+
+import mujoco
+import numpy as np
+import sympy
+
+from safegym_cbf import checks
+from safegym_cbf.barriers.barrier import Gains
+from safegym_cbf.errors import InvalidInputError, SafetyWarning
+from safegym_cbf.mujoco.barriers import Names, OnRobot, listed_names, refuse_mocap
+from safegym_cbf.mujoco.model import MujocoModel
+from safegym_cbf.mujoco.names import geoms_of, is_on_mocap, names_of
+from safegym_cbf.mujoco.quantities import (
+    DISTANCE,
+    FARTHEST,
+    GEOM,
+    Quantity,
+)
+from safegym_cbf.symbolic.symbols import state_symbol
+
+
+class KeepApart(OnRobot):
+    """Keep two sets of geoms apart: h = their signed distance − `distance` [m], for each pair.
+
+    `a` and `b` each name a geom or a body, or are lists of those. A body stands for its geoms, and
+    those of the bodies that are fixed to it; "world" for all that no joint moves. A mesh counts as
+    its convex hull.
+    Parameter: `distance`.
+    """
+
+    def __init__(
+        self,
+        a: Names,
+        b: Names,
+        distance: float = 0.0,
+        gains: Gains = None,
+        *,
+        name: str = "",
+        priority: int = 0,
+    ) -> None:
+        self._sides = listed_names("a", a), listed_names("b", b)
+        parameters = {"distance": checks.finite("distance", distance, ())}
+        label = f"{a!r}, {b!r}, {distance!r}"
+        super().__init__(label, gains, parameters=parameters, name=name, priority=priority)
+
+    def _geoms(self, robot: MujocoModel, names: tuple[str, ...]) -> tuple[set[int], set[int]]:
+        """Those that were asked for, and those on other bodies that come with "world"."""
+        asked, implied = set[int](), set[int]()
+        for name in names:
+            for geom in geoms_of(robot.model, name, robot.fused_bodies):
+                if name == "world" and robot.model.geom_bodyid[geom]:
+                    implied.add(geom)
+                else:
+                    refuse_mocap(robot, name, GEOM, geom)
+                    asked.add(geom)
+        return asked, implied - asked
+
+    def _objection(self, robot: MujocoModel, pair: tuple[int, int], implied: set[int]) -> str:
+        """Why a pair that only "world" brought in cannot be kept apart, if it cannot."""
+        model = robot.model
+        for own, other in (pair, pair[::-1]):
+            if own not in implied:
+                continue
+            if model.geom_type[own] == mujoco.mjtGeom.mjGEOM_HFIELD:
+                return "MuJoCo has no distance to a height field"
+            if is_on_mocap(model, GEOM, own) and not robot.is_followed:
+                return "a model given as system= cannot know where a mocap body is"
+            link = model.body_weldid[model.geom_bodyid[other]]
+            is_base = model.body_rootid[model.geom_bodyid[own]] == model.body_rootid[link]
+            if is_base and model.body_treeid[model.body_parentid[link]] < 0:
+                mujoco.mj_kinematics(model, home := mujoco.MjData(model))
+                gap = mujoco.mj_geomDistance(model, home, *pair, FARTHEST, None)
+                if gap <= self.parameters["distance"]:
+                    return "one is the base that the other is mounted on"
+        return ""
+
+    def _on(self, robot: MujocoModel) -> list[sympy.Expr]:
+        model = robot.model
+        (a, by_a), (b, by_b) = (self._geoms(robot, names) for names in self._sides)
+        every = itertools.product(a | by_a, b | by_b)
+        pairs = sorted({(min(pair), max(pair)) for pair in every if pair[0] != pair[1]})
+        reasons = {pair: self._objection(robot, pair, by_a | by_b) for pair in pairs}
+        pairs = [pair for pair in pairs if not reasons[pair]]
+        if (model.geom_type[np.array(pairs, int)] == mujoco.mjtGeom.mjGEOM_HFIELD).any():
+            raise InvalidInputError(f"{self!r}: MuJoCo has no distance to a height field. Use At.")
+        found = []
+        for pair, fixed in zip(pairs, robot.fixed_distances(pairs), strict=True):
+            if math.isnan(fixed):
+                gap = state_symbol(Quantity(DISTANCE, GEOM, *pair).number(model))
+                found.append(gap - self._symbol("distance"))
+            elif fixed < self.parameters["distance"]:
+                reasons[pair] = f"they are {fixed:.3g} m apart, and no joint changes that"
+        labels = [name or f"geom {index}" for index, name in enumerate(names_of(model, GEOM))]
+        for (first, second), reason in reasons.items():
+            if reason:
+                message = f"{self!r} leaves out {labels[first]} and {labels[second]}: {reason}."
+                warnings.warn(message, SafetyWarning, stacklevel=2)
+        if not found:
+            raise InvalidInputError(f"No joint changes any distance of {self!r}. Check the names.")
+        return found
