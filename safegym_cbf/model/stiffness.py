@@ -22,6 +22,13 @@ def drift_jacobian(f: sympy.Matrix) -> sympy.Matrix:
 
 
 @cache
+def has_modes(f: sympy.Matrix) -> bool:
+    """Whether any state acts on itself, directly or through one other; a point mass has none."""
+    jacobian = drift_jacobian(f).todok()
+    return any((j, i) in jacobian for i, j in jacobian)
+
+
+@cache
 def linearised(f: sympy.Matrix, g: sympy.Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Sampled states (state, point), with ∂f/∂x and g there as (point, state, state or input)."""
     x, points = list(state_symbols(f.rows)), sample_points(f.rows)
@@ -36,11 +43,15 @@ def linearised(f: sympy.Matrix, g: sympy.Matrix) -> tuple[np.ndarray, np.ndarray
 def decay_rate(f: sympy.Matrix, g: sympy.Matrix) -> float:
     """That of the fastest mode, at nine sampled states in ten, whatever their units [1/s].
 
-    A mode that has a mirror image which grows, as a pendulum's fall has, does not count.
+    Or else at zero, where a smoothed dry friction is steep. A mode that has a mirror image which
+    grows, as a pendulum's fall has, does not count.
     """
-    by_state = np.nan_to_num(linearised(f, g)[1], posinf=0, neginf=0)
+    x = list(state_symbols(f.rows))
+    at_zero = evaluate(x, list(drift_jacobian(f)), np.zeros((len(x), 1))).reshape(1, len(x), -1)
+    by_state = np.nan_to_num(np.vstack([at_zero, linearised(f, g)[1]]), posinf=0, neginf=0)
     real = np.linalg.eigvals(by_state.clip(-1e100, 1e100)).real
-    return float(np.quantile(-real.min(axis=1) - real.max(axis=1).clip(min=0), 0.1))
+    rates = -real.min(axis=1) - real.max(axis=1).clip(min=0)
+    return float(max(rates[0], np.quantile(rates, 0.1)))
 
 
 def is_stiff(f: sympy.Matrix, g: sympy.Matrix, dt: float) -> bool:

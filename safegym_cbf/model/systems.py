@@ -10,7 +10,7 @@ import sympy
 from safegym_cbf import checks
 from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.model.dynamics import NO_SIMULATOR, Native, Simulated
-from safegym_cbf.model.stiffness import drift_jacobian
+from safegym_cbf.model.stiffness import drift_jacobian, has_modes
 from safegym_cbf.model.system_code import (
     compile_system,
     rates_source,
@@ -82,6 +82,8 @@ class ControlAffine:
         solved.
         """
         n, changes = self.n_states, dt[:, None] * self.rate((x + x_next) / 2, u)
+        if not has_modes(self.drift):
+            return changes
         jacobians = evaluate(list(state_symbols(n)), list(drift_jacobian(self.drift)), x.T)
         flow = np.zeros((len(x), n + 1, n + 1))
         flow[:, :n, :n], flow[:, :n, n] = jacobians.T.reshape(-1, n, n), self.rate(x, u)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from plants import box, coast, loop
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 from safegym_cbf import (
@@ -83,6 +84,30 @@ def test_a_stiff_motor_keeps_its_angle_and_is_not_doubted(inductance, torque):
     )
     assert (0.95 if torque == 0.05 else 0.85) < np.abs(states[:, 0]).max() < 1
     assert {certificate.status for certificate in certificates} == {"certified"}
+
+
+@pytest.mark.parametrize(("state", "limit", "least"), [(1, 20, 18), (2, 3, 2.3)])
+def test_a_stiff_motors_speed_and_current_come_near_their_limits(state, limit, least):
+    a, b = motor(1e-4)
+    system, barrier = (
+        ControlAffine(lambda x: a @ x, lambda x: b, 3),
+        Barrier(lambda x: limit - x[state]),
+    )
+    certifier = Certifier(system, [barrier], box(12, 1), 0.005, max_disturbance=0.2)
+    flow = expm(0.005 * np.vstack([np.hstack([a, b]), np.zeros(4)]))[:3]
+    states, _ = loop(certifier, np.zeros(3), lambda x: [12], 100, lambda x, u: flow @ np.r_[x, u])
+    assert least < states[:, state].max() < limit
+
+
+def test_a_steep_dry_friction_does_not_freeze_the_plant():
+    system = ControlAffine(lambda x: [x[1], -np.tanh(x[1] / 1e-3)], lambda x: [[0], [1]], 2)
+    certifier = Certifier(system, [Barrier(lambda x: 1 - x[0])], box(3, 1), 0.02)
+
+    def step(x, u):
+        rate = lambda _, z: [z[1], u[0] - np.tanh(z[1] / 1e-3)]  # noqa: E731
+        return solve_ivp(rate, (0, 0.02), x, "LSODA", rtol=1e-7, atol=1e-9).y[:, -1]
+
+    assert 0.95 < loop(certifier, np.zeros(2), lambda x: [3], 100, step)[0][:, 0].max() < 1
 
 
 def test_a_stiff_model_without_look_ahead_is_warned_of():

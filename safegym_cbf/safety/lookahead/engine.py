@@ -66,7 +66,8 @@ class LookaheadEngine(Engine):
         super().restart(plants)
         self._experience.restart(plants)
         self._is_surveyed &= self._has_certified
-        self._steps = self._next_check = 0
+        if len(plants) == len(self.memory.workspace.clock):  # in a large batch, some always restart
+            self._steps = self._next_check = 0
 
     def _may_detour(self) -> bool:
         """Only a plant with an input to drive and one to steer can be wheeled."""

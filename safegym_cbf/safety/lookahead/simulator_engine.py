@@ -78,7 +78,8 @@ class SimulatorEngine(LookaheadEngine):
             if moves:
                 is_timed |= self._constraints.moving_rows(x[k], _SOON * self.memory.workspace.dt)
             yield slice(None) if is_common else slice(k, k + 1)
-            is_timed[:] = self._constraints.is_timed
+            if moves:
+                is_timed[:] = self._constraints.is_timed
 
     def _plan(
         self, packed: np.ndarray, first: int, stride: int, x: np.ndarray, desired: np.ndarray,

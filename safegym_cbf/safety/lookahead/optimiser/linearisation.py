@@ -73,7 +73,7 @@ def linearise_plan(
             before, after = dip_weights(plan, k, row)
             for i in barriers.watched:
                 slope = linear.h_jacobians[k, row, i]
-                if before != 0.0:  # as if the three stages moved alike
+                if before != 0.0 and forecast.scales.settled_degrees[row]:  # as if all moved alike
                     earlier, later = (
                         linear.h_jacobians[k - 1, row, i],
                         linear.h_jacobians[k + 1, row, i],

@@ -84,7 +84,7 @@ def _judge_rest(plan: Plan, dt: float) -> None:
 
 
 @kernel
-def _judge_clearances(barriers: Clearances, plan: Plan, must_stay: bool) -> bool:
+def _judge_clearances(scales: Scales, barriers: Clearances, plan: Plan, must_stay: bool) -> bool:
     """Fill the clearances and what sums them up; say whether they are enough to verify."""
     safety, is_clear, count = math.inf, True, plan.stages[0]
     for row in range(plan.margins.size):
@@ -92,11 +92,12 @@ def _judge_clearances(barriers: Clearances, plan: Plan, must_stay: bool) -> bool
         margin, now = plan.margins[row], max(plan.h[0, row], 0.0)
         # Where the input moves h at once, the plan's own retreat is no slack for a desired action
         # to use.
-        least = plan.h[0, row] if barriers.degrees[row] == 1 else math.inf
+        degree = min(barriers.degrees[row], scales.settled_degrees[row])
+        least = plan.h[0, row] if degree <= 1 else math.inf
         worst = math.inf
         for k in range(1, count + 1):
             h, (before, after) = plan.h[k, row], dip_weights(plan, k, row)
-            if before != 0.0:
+            if before != 0.0 and degree:  # an h that jumps with the input does not dip
                 h += before * (plan.h[k - 1, row] - h) + after * (plan.h[k + 1, row] - h)
             h = plan.clearances[k, row] = -math.inf if math.isnan(h) else h
             least = min(least, h)
@@ -120,7 +121,7 @@ def judge(forecast: Forecast, barriers: Clearances, plan: Plan) -> None:
     scales = forecast.scales
     open_steps, spare = open_steps_of(scales, barriers), _spare_steps(scales)
     _judge_rest(plan, forecast.dt)
-    horizon, is_clear = horizon_of(plan), _judge_clearances(barriers, plan, open_steps == 0)
+    horizon, is_clear = horizon_of(plan), _judge_clearances(scales, barriers, plan, open_steps == 0)
     rests = plan.rest_steps[0] < horizon
     wanted = max(int(_STRETCH * plan.rest_steps[0] + spare), _SHORTEST_HORIZON) + open_steps
     needed = max(spare, open_steps)

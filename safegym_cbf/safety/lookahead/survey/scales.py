@@ -30,6 +30,9 @@ class Scales(NamedTuple):
     patience: Vector  # the share by which a plan's cost may still fall when it is lengthened (1)
     h_scale: Vector  # the largest h that is known (constraint) [h]
     is_concave: Indices  # whether h is strictly concave (constraint)
+    # The relative degree as a stiff model shows it from step to step: 0 if h follows the input at
+    # once, 1 if its rate does, and otherwise more (constraint)
+    settled_degrees: Indices
     crossing_steps: Vector  # how long the inputs take to change h by its usual size (constraint)
     quickest_steps: Vector  # the least of those (1) [steps]
     slowest_steps: Vector  # and the most (1) [steps]
@@ -61,6 +64,7 @@ def allocate_scales(n_states: int, n_inputs: int, rows: int) -> Scales:
         },
         **{name: np.zeros(1, np.int64) for name in ("ways", "turn_steps")},
         is_concave=np.zeros(rows, np.int64),
+        settled_degrees=np.full(rows, 2),
         steering=np.zeros((n_inputs, n_inputs)),
     )
 

@@ -202,6 +202,9 @@ def survey(
     _heed(hints, scales, spread)
     sampled = look(probe, np.vstack([x, states]), middle)
     _fill_crossings(scales, sampled.h, h_jacobians[..., :n], kinds)
+    if hints.is_implicit:  # twice the time moves h by 2 to the power of its degree
+        once, twice = scales.sensitivity[:2] @ typical(h_jacobians[..., :n]).T
+        scales.settled_degrees[:] = np.rint(np.nan_to_num(np.log2(twice / once), nan=2).clip(0, 2))
     _find_concave(scales, probe, states, middle)
     level = round(np.log2(scales.quickest_steps[0]))
     sizes = np.maximum(spread, scales.sensitivity[level])
