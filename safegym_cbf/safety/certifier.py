@@ -117,7 +117,9 @@ class Certifier:
         self._cast = None if bounds.dtype == _FLOAT else bounds.dtype
         self._plants, self._has_observed, self._times = np.arange(1), False, _NO_TIME
 
-    def _read_model(self, path: PathLike) -> SavedModel:
+    def _read_model(self, path: PathLike | SavedModel) -> SavedModel:
+        if isinstance(path, SavedModel):
+            return path
         loaded = load_model(path, self._constraints.system)
         if loaded.members and not isinstance(self.method.learner, KNODE):
             raise InvalidInputError(

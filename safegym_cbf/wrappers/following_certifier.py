@@ -30,7 +30,7 @@ class FollowingCertifier(Certifier):
         **options: Any,
     ) -> None:  # fmt: skip
         super().__init__(system, barriers, action_space, dt, **options)
-        self._options = options | {"model": None, "frozen": None, "method": self.method}
+        self._options = options | {"model": SavedModel(())}  # a successor is given what was learned
         self._sceneries: dict[int, MovingScenery] = {}
         self._sources: dict[int, Any] = {}
         self._apart: dict[int, FollowingCertifier] = {}

@@ -162,12 +162,15 @@ class Wiring:
 
     def look(self, is_start: bool = False) -> None:
         """Read the simulators, if there are any. `follow` then gives the certifier their news."""
-        self._news = self.simulators.read(is_start) if self.simulators else {}
+        for member, news in (self.simulators.read(is_start) if self.simulators else {}).items():
+            scenery, source = news
+            self._news[member] = scenery, source or self._news.get(member, news)[1]
 
     def follow(self) -> None:
-        """Hand over the sceneries that the last `look` found changed."""
+        """Hand over the sceneries that have changed. If that fails, the next call tries again."""
         if self._news:
             self.certifier.follow(self._news)
+            self._news = {}
 
     def present_states(self, states: np.ndarray, is_start: bool) -> np.ndarray:
         """Rows of states as read after the last step, with whatever was set since.

@@ -207,3 +207,22 @@ def test_a_model_file_serves_the_same_robot_in_another_room(tmp_path):
     env.certifier.save(tmp_path / "model")
     other = room(ON_BODY.replace("1 0 0", "2 0 0") + wall(-1, "wall behind"))
     assert_stops_short(guarded(Slider(other), "world", model=tmp_path / "model"))
+
+
+def test_a_frozen_model_outlasts_a_new_derivation(tmp_path):
+    guarded(Slider()).certifier.save(tmp_path / "model")
+    env = guarded(Slider(*CHANGES["other parts"]), model=tmp_path / "model", frozen=True)
+    ram(env, 5, seed=0)
+    assert_stops_short(env)
+    assert env.certifier.training_seconds == 0
+
+
+def test_a_world_that_lacks_a_barriers_part_is_refused_every_time():
+    plant = Slider()
+    env = guarded(plant)
+    ram(env, 1, seed=0)
+    plant.build(room(wall(0.5, "wall 2")))
+    for attempt in (lambda: env.step([5, 0]), env.reset, env.reset):
+        with pytest.raises(InvalidInputError, match="called 'wall'"):
+            attempt()
+    assert plant.data.time == 0
