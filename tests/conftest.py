@@ -11,5 +11,4 @@ settings.load_profile("quick")
 
 
 def pytest_collection_finish():
-    gc.set_threshold(50_000)  # SymPy and Numba make millions of objects that live on
     gc.freeze()  # or each full collection walks torch and SymPy, and pauses the flights
