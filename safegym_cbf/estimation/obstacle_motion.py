@@ -18,7 +18,7 @@ _WINDOW = 25  # steps over which the motion is fitted
 _FEWEST_SAMPLES = 4  # for a parabola that also averages
 _BREAK_RATIO = 4.0  # a speed, or a change of it, this many times the others' is a break
 _LEAST_BEND = 0.2  # of the speed: the parabola follows a smaller change of it well enough
-_LONGEST_INTERVAL = 50  # steps; readings further apart are separate placements
+LONGEST_INTERVAL = 50  # steps; readings further apart are separate placements
 _PATIENCE = 2.5  # intervals without news, after which the parameters are taken to have stopped
 _NEITHER, _FIRST, _LAST = 0, 1, 2
 
@@ -185,7 +185,7 @@ def _age(tracks: ParameterTracks, plant: int, barrier: int) -> float:
     """How far to extrapolate the last reading [s]; zero once no other is expected."""
     count = tracks.held[plant, barrier]
     silence = tracks.now[0] - tracks.times[plant, barrier, count - 1] if count else math.inf
-    if silence > _LONGEST_INTERVAL * tracks.dt:
+    if silence > LONGEST_INTERVAL * tracks.dt:
         tracks.held[plant, barrier] = 0
     elif silence <= _PATIENCE * tracks.interval[plant, barrier]:
         return silence

@@ -30,7 +30,7 @@ class Owner(Protocol):
 
 
 #: by that argument
-OWNERS: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+OWNERS: weakref.WeakValueDictionary[int, Owner] = weakref.WeakValueDictionary()
 # (the owner, the other arguments) -> the address and the length of each result
 Results = Callable[..., Sequence[tuple[int, int]]]
 

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import mujoco
 import numpy as np
 
+from safegym_cbf.estimation.obstacle_motion import LONGEST_INTERVAL
+
 #: what a barrier can be told the motion of
 MOVABLE = ("body_pos", "body_quat", "geom_pos", "geom_size", "site_pos")
 _GEOMETRY = (
@@ -30,7 +32,6 @@ _PARTS = (
     *("pair_signature", "exclude_signature", "wrap_objid", "mesh_vert", "hfield_nrow"),
 )
 _IN_DATA = ("mocap_pos", "mocap_quat", "eq_active")
-_LONGEST_INTERVAL = 50  # steps; changes further apart are separate placements
 _PATIENCE = 1.5  # intervals with no change, after which a number has stopped
 
 
@@ -174,7 +175,7 @@ def _advanced(last: Steps, change: np.ndarray) -> Steps:
     age, is_new = last.age + 1, change != 0
     smaller = np.clip(change, np.minimum(last.change, 0), np.maximum(last.change, 0))
     return Steps(
-        change=np.where(is_new, change, last.change * (age < _LONGEST_INTERVAL)),
+        change=np.where(is_new, change, last.change * (age < LONGEST_INTERVAL)),
         size=np.where(is_new, smaller, last.size * (age <= _PATIENCE * last.interval)),
         interval=np.where(is_new, age, last.interval),
         age=np.where(is_new, 0, age),

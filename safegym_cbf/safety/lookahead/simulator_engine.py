@@ -9,6 +9,7 @@ import numpy as np
 from safegym_cbf.barriers.simulated_constraints import SimulatedConstraints
 from safegym_cbf.compiled.first_run import Job
 from safegym_cbf.errors import SafetyWarning
+from safegym_cbf.estimation.obstacle_motion import LONGEST_INTERVAL
 from safegym_cbf.safety.engine.memory import Memory
 from safegym_cbf.safety.lookahead.engine import Caution, LookaheadEngine
 from safegym_cbf.safety.lookahead.survey.sampling import Probe, look
@@ -17,7 +18,6 @@ from safegym_cbf.safety.lookahead.survey.scaling import Hints, survey
 from safegym_cbf.safety.shared.batches import BAD_INPUT
 from safegym_cbf.safety.shared.certificate import CERTIFIED, FIELDS, INFEASIBLE, INTERVENED, STATUS
 
-_SOON = 50  # steps, within which whatever moves in a scenery has moved
 _EXACT = 1e-4  # of what the inputs do in a step; above the tolerance of a contact solver
 _LEAST_SENSITIVITY = 1e-3  # its states are all in metres and radians, so their sizes compare
 # A simulated robot meets no gusts, and its wrong masses are soon learned. Until then they push:
@@ -76,7 +76,8 @@ class SimulatorEngine(LookaheadEngine):
         for k in range(1 if is_common else len(plants)):
             self.show(next((p for p in plants.tolist()[k:] if p in self.sceneries), -1))
             if moves:
-                is_timed |= self._constraints.moving_rows(x[k], _SOON * self.memory.workspace.dt)
+                soon = LONGEST_INTERVAL * self.memory.workspace.dt  # whatever moves has by then
+                is_timed |= self._constraints.moving_rows(x[k], soon)
             yield slice(None) if is_common else slice(k, k + 1)
             if moves:
                 is_timed[:] = self._constraints.is_timed
