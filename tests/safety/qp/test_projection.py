@@ -98,6 +98,14 @@ def test_the_least_unsafe_action_minimises_the_worst_violation(seed, size):
 def test_the_constraints_that_hold_are_met_whatever_the_broken_ones_ask(seed, size, kind):
     normals, offsets, desired = problem(seed, size, kind)
     holds = offsets >= 0
+    action = certify(normals, np.where(holds, offsets, 9 * offsets), desired).action
+    assert (normals @ action + offsets)[holds].min(initial=0) > -1e-6 * np.abs(normals).max()
+
+
+@given(seeds, sizes, kinds)
+def test_a_small_constraint_that_holds_is_met_as_closely_as_a_large_one(seed, size, kind):
+    normals, offsets, desired = problem(seed, size, kind)
+    holds = offsets >= 0
     assume(normals[~holds].any(axis=1).all())  # or the action is nudged off a dead centre
     action = certify(normals, np.where(holds, offsets, 9 * offsets), desired).action
     rows, levels = unit_rows(normals, offsets)
