@@ -17,6 +17,7 @@ from safegym_cbf.compiled.cache import c_function
 from safegym_cbf.compiled.jit import call, kernel
 from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 from safegym_cbf.errors import InvalidInputError
+from safegym_cbf.model.periods import state_periods
 from safegym_cbf.model.simulator import System
 from safegym_cbf.model.stiffness import is_stiff
 from safegym_cbf.symbolic.symbols import KINKS, TIME, states_in
@@ -163,6 +164,10 @@ class ConstraintSet:
     def as_given(self) -> tuple[sympy.Expr, ...]:
         """Every h, in the numbering of the user's states."""
         return self.expressions
+
+    def periods(self) -> np.ndarray:
+        """Each state's period in the model and the barriers; zero if it has none (state) [x]."""
+        return state_periods(self.given, self.as_given())
 
     def variables_at(self, x: np.ndarray) -> np.ndarray:
         """What the expressions read, at one of the user's states."""

@@ -95,6 +95,10 @@ class SimulatedConstraints(ConstraintSet):
         """Every h, in the numbering of the user's states."""
         return tuple(h for own in self._written.values() for h in own)
 
+    def periods(self) -> np.ndarray:
+        """Of the states that are kept."""
+        return super().periods()[self.system.variables[: self.system.n_states]]
+
     def variables_at(self, x: np.ndarray) -> np.ndarray:
         """What the expressions read, at one of the user's states."""
         return self.system.extended(x[self.system.variables[: self.system.n_states]])

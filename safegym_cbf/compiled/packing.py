@@ -27,6 +27,7 @@ Cube = Annotated[np.ndarray, "float64", 3]
 Tesseract = Annotated[np.ndarray, "float64", 4]
 Indices = Annotated[np.ndarray, "int64", 1]
 IndexTable = Annotated[np.ndarray, "int64", 2]
+IndexCube = Annotated[np.ndarray, "int64", 3]
 
 PACKED = types.int64[::1]
 _WORD = ir.IntType(64)

@@ -1,9 +1,9 @@
 """The actuator's model, and predicting the state past it.
 
-The input a that reaches the plant follows the command u with a gain, a delay of δ steps and a
-first-order lag τ [s]:   aₖ = aₖ₋₁ + dt / (τ + dt) · (gain · uₖ₋δ − aₖ₋₁).
+The input a that reaches the plant follows the command u with a delay of δ steps and a first-order
+lag τ [s]:   aₖ = aₖ₋₁ + dt / (τ + dt) · (uₖ₋δ − aₖ₋₁).   Its gain is an error of g.
 
-For a linear model, x + τ ẋ responds to gain · u with no lag, and x is its low-passed copy. So
+For a linear model, x + τ ẋ responds to u with no lag, and x is its low-passed copy. So
 the state is rolled through the commands still in transit, and then moved ahead by τ ẋ.
 """
 
@@ -17,7 +17,9 @@ from safegym_cbf import checks
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import Cube, Indices, Matrix, Vector
 from safegym_cbf.compiled.vectors import copy_vector
-from safegym_cbf.model.dynamics import Dynamics, evaluate_dynamics, input_effect
+from safegym_cbf.estimation.history import SEGMENT, History, slot_at
+from safegym_cbf.model.dynamics import Dynamics, evaluate_dynamics, input_effect, input_error
+from safegym_cbf.model.residual import Residual
 from safegym_cbf.rounding import ROUNDING
 
 GAIN_RANGE = (0.25, 4.0)  # beyond it the model is wrong, not the actuator
@@ -48,7 +50,6 @@ class ActuatorState(NamedTuple):
 
     enabled: int
     dt: float  # the control period [s]
-    gain: Vector  # (plant)
     lag: Vector  # τ (plant) [s]
     delay: Indices  # δ (plant) [steps]
     output: Matrix  # a, the input that acted in the last step (plant, input) [u]
@@ -58,11 +59,11 @@ class ActuatorState(NamedTuple):
     coming_output: Vector  # a, as `predict` rolls it forward (input) [u]
     halfway: Vector  # the middle of a step that `predict` takes (state) [x]
 
-    def describe(self, plant: int) -> Actuator:
+    def describe(self, plant: int, gain: float) -> Actuator:
         """One plant's estimate, with the lag as the time constant of a continuous actuator."""
         lag, dt = float(self.lag[plant]), self.dt
         time_constant = dt / math.log1p(dt / lag) if lag > 1e-9 * dt else 0.0
-        return Actuator(float(self.gain[plant]), time_constant, int(self.delay[plant]) * dt)
+        return Actuator(gain, time_constant, int(self.delay[plant]) * dt)
 
     def restart(self, plants: np.ndarray) -> None:
         """Begin an episode with nothing in transit, keeping what was identified."""
@@ -71,7 +72,7 @@ class ActuatorState(NamedTuple):
 
     def learned(self) -> dict[str, tuple[np.ndarray, ...]]:
         """What carries over between episodes, by its name in a model file."""
-        return {"actuator": (self.gain, self.lag, self.delay)}
+        return {"timing": (self.lag, self.delay)}
 
 
 def allocate_actuator(
@@ -79,15 +80,14 @@ def allocate_actuator(
     plants: int,
     sizes: tuple[int, int],
     history: int,
-    first_guess: tuple[float, float, int],
+    first_guess: tuple[float, int],
     dt: float,
 ) -> ActuatorState:
-    """Actuators at rest, for `sizes` = (states, inputs), with a guess of (gain, τ, δ)."""
-    (n_states, n_inputs), (gain, lag, delay) = sizes, first_guess
+    """Actuators at rest, for `sizes` = (states, inputs), with a guess of (τ, δ)."""
+    (n_states, n_inputs), (lag, delay) = sizes, first_guess
     return ActuatorState(
         enabled=int(enabled),
         dt=dt,
-        gain=np.full(plants, gain, float),
         lag=np.full(plants, lag, float),
         delay=np.full(plants, delay, np.int64),
         output=np.zeros((plants, n_inputs)),
@@ -112,19 +112,12 @@ def latency_of(state: ActuatorState, plant: int) -> float:
 
 
 @kernel
-def fill_acting(state: ActuatorState, plant: int, acting: Vector) -> None:
-    """Fill `acting` with the last step's output at a gain of one [u]."""
-    for j in range(acting.size):
-        acting[j] = state.output[plant, j] / state.gain[plant]
-
-
-@kernel
 def follow(state: ActuatorState, plant: int, output: Vector, steps_ago: int, dt: float) -> None:
     """Move `output` by one step towards an earlier command."""
     command = state.commands[plant, slot_of(state, plant, steps_ago)]
     share = dt / (state.lag[plant] + dt)
     for j in range(output.size):
-        output[j] += share * (state.gain[plant] * command[j] - output[j])
+        output[j] += share * (command[j] - output[j])
 
 
 @kernel
@@ -138,53 +131,47 @@ def record_command(state: ActuatorState, plant: int, u: Vector, dt: float) -> No
 
 
 @kernel
-def revise(
-    state: ActuatorState,
-    plant: int,
-    estimate: tuple[float, float, int],
-    recent_steps: int,
-    recent_output: Vector,
-) -> bool:
-    """Adopt (gain, τ, δ), replay the commands through it, and say whether τ or δ changed.
-
-    `recent_output` gets the mean output over the last `recent_steps`, by the new estimate.
-    """
-    gain, lag, delay = estimate
-    changed = state.delay[plant] != delay or abs(state.lag[plant] - lag) > ROUNDING * lag
-    state.gain[plant], state.lag[plant], state.delay[plant] = gain, lag, delay
-    output = state.output[plant]
-    for j in range(output.size):
-        recent_output[j] = 0.0
+def revise(state: ActuatorState, history: History, plant: int, lag: float, delay: int) -> bool:
+    """Adopt τ and δ, and say whether they changed. If so, find again what has acted of late."""
+    if state.delay[plant] == delay and abs(state.lag[plant] - lag) <= ROUNDING * lag:
+        return False
+    state.lag[plant], state.delay[plant], output = lag, delay, state.output[plant]
     for steps_ago in range(state.commands.shape[1], delay, -1):
         follow(state, plant, output, steps_ago, state.dt)
-        for j in range(output.size if steps_ago - delay <= recent_steps else 0):
-            recent_output[j] += output[j] / recent_steps
-    return changed
+        if steps_ago - delay <= min(history.run[plant], SEGMENT + 1):
+            copy_vector(output, history.acting[plant, slot_at(history, plant, steps_ago - delay)])
+    return True
+
+
+class Known(NamedTuple):
+    """All that `predict` knows of a plant. Its errors are taken to stay as they are."""
+
+    dynamics: Dynamics
+    residual: Residual  # for Δg
+    strength: Vector  # the inputs' (input) [u]
+    push: Vector  # the rest of the residual (state) [x/s]
 
 
 @kernel
-def _euler(
-    dynamics: Dynamics, at: Vector, u: Vector, d: Vector, dt: float, start: Vector, end: Vector
-) -> None:
+def _euler(known: Known, at: Vector, u: Vector, dt: float, start: Vector, end: Vector) -> None:
+    dynamics, residual = known.dynamics, known.residual
     evaluate_dynamics(dynamics, at)
     for i in range(start.size):
-        end[i] = start[i] + dt * (dynamics.drift[i] + input_effect(dynamics, i, u) + d[i])
+        error = input_error(dynamics, i, u, residual.relative[i], residual.cross[i], known.strength)
+        rate = dynamics.drift[i] + input_effect(dynamics, i, u) + error + known.push[i]
+        end[i] = start[i] + dt * rate
 
 
 @kernel
-def predict(state: ActuatorState, dynamics: Dynamics, plant: int, x: Vector, d: Vector) -> float:
-    """Move `x` to the middle of the step in which the next command acts; return how far [s].
-
-    `d` is the residual, which is taken to stay as it is.
-    """
+def predict(state: ActuatorState, known: Known, plant: int, x: Vector) -> float:
+    """Move `x` to the middle of the step in which the next command acts; return how far [s]."""
     output, delay, dt = state.coming_output, state.delay[plant], state.dt
     copy_vector(state.output[plant], output)
     for steps_ago in range(delay, 0, -1):
         follow(state, plant, output, steps_ago, dt)
-        _euler(dynamics, x, output, d, dt / 2, x, state.halfway)
-        _euler(dynamics, state.halfway, output, d, dt, x, x)
-    _euler(dynamics, x, output, d, state.lag[plant], x, x)
-    for j in range(output.size):
-        output[j] = state.gain[plant] * state.command[plant, j]
-    _euler(dynamics, x, output, d, dt / 2, x, x)
+        _euler(known, x, output, dt / 2, x, state.halfway)
+        _euler(known, state.halfway, output, dt, x, x)
+    if state.lag[plant]:
+        _euler(known, x, output, state.lag[plant], x, x)
+    _euler(known, x, state.command[plant], dt / 2, x, x)
     return (delay + 0.5) * dt + state.lag[plant]

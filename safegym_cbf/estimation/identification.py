@@ -1,7 +1,8 @@
-"""Identifying the actuator's gain, lag and delay, in closed loop and under a disturbance.
+"""Identifying the actuator's lag and delay, in closed loop and under a disturbance.
 
 Over a window, the response ẋ − f is fitted by gain · g a for every lag and delay on a grid. The
 windows' sums add up as evidence, and the candidate with the least χ², priors included, is taken.
+That gain only lets the candidates be compared; the one in use is in `coefficients.py`.
 
 A filter that cancels a disturbance moves its commands while the plant stays still, which looks
 like a dead actuator. So a window counts only if the plant visibly responded and some candidate
@@ -25,6 +26,7 @@ from safegym_cbf.estimation.actuator import (
     revise,
     slot_of,
 )
+from safegym_cbf.estimation.history import History
 from safegym_cbf.estimation.measurement import Measurement
 from safegym_cbf.estimation.window import (
     WindowState,
@@ -33,7 +35,7 @@ from safegym_cbf.estimation.window import (
     fill_target,
     open_window,
 )
-from safegym_cbf.model.dynamics import Dynamics, Model, input_effect, input_sensitivity
+from safegym_cbf.model.dynamics import Dynamics, Model, input_sensitivity
 
 # A window lasts 1 / γ, but has enough steps to fit and few enough to be quick.
 _WINDOW_RANGE = (20, 400)
@@ -44,14 +46,14 @@ _LAGS, _DELAYS = 24, 16  # on geometric grids, so that neighbours differ by abou
 _GAIN_PRIOR = 1 / 0.18**2  # the gain is one, give or take a payload
 # The cost, in χ², of a lag as long as the window. A delay costs double: a wrong one rings.
 _LATENCY_PRIOR, _DELAY_COST = 8.0, 2.0
-# In χ²: the best of hundreds of candidates fits this much of pure noise. A false lag only widens a
-# one-step margin, but it misleads a plan and the learned g, so those ask for more evidence.
+# In χ²: the best of hundreds of candidates fits this much of pure noise. A false lag would mislead
+# the learned g.
 _ANY_LATENCY = 3.0
 # A row may be this much noisier, for its sensitivity, than the best one before it is weighed down.
 _NOISIEST_ROW = 3.0
 # Until a first window has been weighed, the observer allows for this share of it as lag.
 _PRESUMED_LATENCY = 0.3
-_RECENT = 8  # steps: the shortest window, and the span of a mean that restarts the observer
+_RECENT = 8  # steps: the shortest window
 _FITTED = 4  # degrees of freedom that the polynomials take from a window's noise
 _SMALLEST_RESPONSE = 1e-4  # of the inputs' sensitivity times the window; stands in for zero noise
 _VISIBLE = 0.5  # a response counts from this share of the noise's energy on
@@ -72,7 +74,6 @@ class IdentifierState(NamedTuple):
 
     hop: int  # steps between windows; zero when there is nothing to identify
     known_gain: float  # zero if it is to be identified
-    scepticism: float  # the cost of any lag or delay at all [χ²]
     nominal_delay: int  # the model's own, from which any other is a departure [steps]
     grid: Vector  # the same for two identifiers exactly if their evidence is interchangeable
     window: WindowState
@@ -83,17 +84,15 @@ class IdentifierState(NamedTuple):
     cross: Cube  # Σ x y over the windows so far (plant, delay, lag) [χ²]
     energy: Cube  # Σ x² likewise (plant, delay, lag) [χ²]
     sensitivity: Vector  # what the inputs can add to a row of ẋ; more if faint (state) [x/s]
-    old_effect: Vector  # g a before the last identification (state) [x/s]
-    recent_output: Vector  # the mean of a over the last steps, after it (input) [u]
 
     @property
     def history(self) -> int:
         """How many steps the rings hold."""
         return self.drive.shape[1]
 
-    def first_guess(self, dt: float) -> tuple[float, float, int]:
-        """(gain, τ [s], δ [steps]) before any evidence."""
-        return self.known_gain or 1.0, self.window.lags[0] * dt, self.nominal_delay
+    def first_guess(self, dt: float) -> tuple[float, int]:
+        """(τ [s], δ [steps]) before any evidence."""
+        return self.window.lags[0] * dt, self.nominal_delay
 
     def restart(self, plants: np.ndarray) -> None:
         """Begin an episode, keeping the evidence."""
@@ -120,7 +119,6 @@ def allocate_identifier(
     system: Model,
     dt: float,
     horizon: float,
-    is_for_plans: bool,
 ) -> IdentifierState:
     """Candidates for what `actuator` leaves open; `horizon` is the barriers' pace 1 / γ [s]."""
     known = actuator or Actuator(gain=1.0, lag=0.0, delay=system.delay)
@@ -138,9 +136,8 @@ def allocate_identifier(
     # The lags need a window's run-up before the window itself.
     history, n = (2 * steps if actuator else 0) + int(delays.max()) + 1, system.n_states
     return IdentifierState(
-        hop=steps // _HOPS if None in vars(known).values() else 0,
+        hop=steps // _HOPS if None in (known.lag, known.delay) else 0,
         known_gain=float(known.gain or 0),
-        scepticism=_ANY_LATENCY if is_for_plans else 0.0,
         nominal_delay=nominal,
         grid=grid,
         window=allocate_window(steps, lags, delays.astype(np.int64), n, history),
@@ -151,8 +148,6 @@ def allocate_identifier(
         cross=np.zeros((plants, len(delays), len(lags))),
         energy=np.zeros((plants, len(delays), len(lags))),
         sensitivity=np.zeros(n),
-        old_effect=np.zeros(n),
-        recent_output=np.zeros(system.n_inputs),
     )
 
 
@@ -212,7 +207,7 @@ def _best_candidate(
             cost = gain * (gain * energy[d, c] - 2.0 * cross[d, c]) + pull * (gain - 1.0) ** 2
             latency = _DELAY_COST * abs(window.delays[d] - ident.nominal_delay) + window.lags[c]
             cost += prior * _LATENCY_PRIOR * latency / window.steps
-            cost += prior * ident.scepticism if latency > 0.0 else 0.0
+            cost += prior * _ANY_LATENCY if latency > 0.0 else 0.0
             if cost < best[0]:
                 best = (cost, gain, d, c)
     return best
@@ -275,6 +270,7 @@ def identify(
     ident: IdentifierState,
     actuator: ActuatorState,
     dynamics: Dynamics,
+    history: History,
     plant: int,
     strength: Vector,
     noise: Vector,
@@ -284,40 +280,13 @@ def identify(
     window, steps, dt = ident.window, actuator.steps[plant], actuator.dt
     for row in range(noise.size):
         ident.sensitivity[row] = input_sensitivity(dynamics, row, strength)
-        ident.old_effect[row] = input_effect(dynamics, row, actuator.output[plant])
     _weigh_down_faint_rows(ident, noise, dt)
     ident.due[plant] = steps + ident.hop
     is_forced = is_ringing or steps <= window.steps
     if not _weigh_window(ident, plant, steps, noise, dt, is_forced):
         return False
-    _, gain, d, c = _best_candidate(ident, ident.cross[plant], ident.energy[plant], 1.0)
-    estimate = (gain, window.lags[c] * dt, window.delays[d])
-    changed = revise(actuator, plant, estimate, _RECENT, ident.recent_output)
+    _, _, d, c = _best_candidate(ident, ident.cross[plant], ident.energy[plant], 1.0)
+    changed = revise(actuator, history, plant, window.lags[c] * dt, window.delays[d])
     if not (changed or is_forced):
         ident.due[plant] += _PAUSE_UNCHANGED * ident.hop
     return changed
-
-
-@kernel
-def lost_effect(
-    ident: IdentifierState, actuator: ActuatorState, dynamics: Dynamics, plant: int, row: int
-) -> float:
-    """How much less of one row of ẋ the inputs explain since the last `identify` [x/s]."""
-    return ident.old_effect[row] - input_effect(dynamics, row, actuator.output[plant])
-
-
-@kernel
-def recent_residual(
-    ident: IdentifierState, actuator: ActuatorState, dynamics: Dynamics, plant: int, row: int
-) -> float:
-    """One row's mean residual over the last steps, by the actuator as just revised [x/s]."""
-    residual = -input_effect(dynamics, row, ident.recent_output)
-    for age in range(1, _RECENT + 1):
-        residual += ident.response[plant, slot_of(actuator, plant, age), row] / _RECENT
-    return residual
-
-
-@kernel
-def is_driven(ident: IdentifierState, row: int) -> bool:
-    """Whether the inputs acted on one row of ẋ at the last `identify`."""
-    return ident.sensitivity[row] > 0.0

@@ -18,13 +18,12 @@ class Measurement(NamedTuple):
     drive: Vector  # g u, for the command u (state) [x/s]
     residual: Vector  # ẋ − f − g a, for the input a that acted (state) [x/s]
     resisted: Vector  # what stops and contacts added to ẋ in a replay (state) [x/s]
-    replayed_input: Vector  # a at a gain of one (input) [u]
-    slip: Vector  # a servo's force, as an input, less that one; zero for others (input) [u]
+    slip: Vector  # a servo's force, as an input, less a; zero for others (input) [u]
 
 
 def allocate_measurement(n: int, m: int) -> Measurement:
     """Room for one step."""
-    return Measurement(*(np.zeros(size) for size in (n, n, n, n, n, m, m)))
+    return Measurement(*(np.zeros(size) for size in (n, n, n, n, n, m)))
 
 
 @kernel
@@ -34,27 +33,24 @@ def measure(
     x: Vector,
     command: Vector,
     acting: Vector,
-    gain: float,
     x_next: Vector,
     dt: float,
 ) -> None:
-    """Fill `step` from a transition of `dt` seconds. `acting` has the actuator's `gain` in it."""
+    """Fill `step` from a transition of `dt` seconds."""
     for i in range(x.size):
         step.midpoint[i] = 0.5 * (x[i] + x_next[i])
     evaluate_dynamics(dynamics, step.midpoint)
     simulator, replayed = dynamics.simulator, step.residual
     stiff, is_replayed = dynamics.stiff_step, simulator.context or dynamics.stiff_step.address
-    for j in range(acting.size):
-        step.replayed_input[j] = acting[j] / gain
     if stiff.address:  # nothing resists it, so `resisted` is a push of zero
-        call(stiff.address, (stiff.context, x, step.replayed_input, step.resisted, dt, replayed))
+        call(stiff.address, (stiff.context, x, acting, step.resisted, dt, replayed))
     if simulator.context:
-        given = (simulator.context, x, step.replayed_input, dt, x_next)
+        given = (simulator.context, x, acting, dt, x_next)
         call(simulator.replay, given + (replayed, step.slip, step.resisted))  # noqa: RUF005
     for i in range(x.size):
         if is_replayed:  # f is then all that it did beyond g a, stops and contacts included
             step.response[i] = (x_next[i] - replayed[i]) / dt
-            step.response[i] += input_effect(dynamics, i, step.replayed_input)
+            step.response[i] += input_effect(dynamics, i, acting)
         else:
             step.response[i] = (x_next[i] - x[i]) / dt - dynamics.drift[i]
         step.residual[i] = step.response[i] - input_effect(dynamics, i, acting)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safegym_cbf.compiled.jit import wide_kernel
-from safegym_cbf.compiled.packing import Cube, Vector
+from safegym_cbf.compiled.jit import kernel, wide_kernel
+from safegym_cbf.compiled.packing import Tesseract, Vector
 
 # Bandwidths [rad/step]. Between the fastest and the deadbeat trackers there is little to gain.
 _SLOWEST, _FASTEST = 0.05, 0.8
@@ -19,11 +19,14 @@ _SLOWEST, _FASTEST = 0.05, 0.8
 _RAMP_TRACKERS, _STEP_TRACKERS = 7, 5
 _CALM_POLES = (0.5, 0.9)  # of the trackers that expect no disturbance at all
 _DEADBEAT_POLE = 0.1  # stands in for zero, whose bandwidth would be infinite
+_TINY = 1e-100  # keeps an error from fading into subnormal numbers, which are slow
+ERRORS = 0  # the signal that is the model's error; the learned model's terms follow it
 
 
 class Bank(NamedTuple):
-    """The trackers' design. Each is (tracker)."""
+    """The trackers' design. Each array is (tracker)."""
 
+    slow: int  # the one whose w is expected to last
     alpha: Vector
     beta: Vector
     kappa: Vector
@@ -32,11 +35,11 @@ class Bank(NamedTuple):
 
 
 class Tracks(NamedTuple):
-    """The bank's state on one signal. Each is (plant, state, tracker)."""
+    """The bank's state on each signal. Each is (plant, state, signal, tracker)."""
 
-    error: Cube  # e [x]
-    level: Cube  # w [x/s]
-    slope: Cube  # s [x/s²]
+    error: Tesseract  # e [x]
+    level: Tesseract  # w [x/s]
+    slope: Tesseract  # s [x/s²]
 
 
 def _gains(poles: np.ndarray) -> list[float]:
@@ -67,25 +70,26 @@ def design_bank(pace: float) -> Bank:
     poles += [np.exp(-speed * ramp) for speed in np.geomspace(slowest, _FASTEST, _RAMP_TRACKERS)]
     poles += [np.exp(-speed * step) for speed in np.geomspace(slowest, _FASTEST, _STEP_TRACKERS)]
     rows = [[*_gains(group), _noise_gain(group), _bandwidth(group)] for group in poles]
-    return Bank(*np.array(rows).T.copy())
+    table = np.array(rows).T.copy()
+    slow = np.abs(np.log(table[-1, -_STEP_TRACKERS:] / _SLOWEST)).argmin()
+    return Bank(len(rows) - _STEP_TRACKERS + int(slow), *table)
 
 
 @wide_kernel
-def innovate(tracks: Tracks, plant: int, row: int, signal: float, dt: float) -> None:
-    """Add to each error what its tracker missed of one step's signal."""
-    error, level = tracks.error[plant, row], tracks.level[plant, row]
+def innovate(tracks: Tracks, plant: int, row: int, signal: int, value: float, dt: float) -> None:
+    """Add to each error what its tracker missed of one step's value."""
+    error, level = tracks.error[plant, row, signal], tracks.level[plant, row, signal]
     for k in range(error.size):
-        error[k] += (signal - level[k]) * dt
+        error[k] += (value - level[k]) * dt + _TINY
 
 
 @wide_kernel
-def correct(tracks: Tracks, bank: Bank, plant: int, row: int, per_step: float, dt: float) -> None:
+def correct(
+    tracks: Tracks, bank: Bank, plant: int, row: int, signal: int, per_step: float, dt: float
+) -> None:
     """Move each tracker on by one step; `per_step` stands for 1 / dt in the gains."""
-    error, level, slope = (
-        tracks.error[plant, row],
-        tracks.level[plant, row],
-        tracks.slope[plant, row],
-    )
+    at = plant, row, signal
+    error, level, slope = tracks.error[at], tracks.level[at], tracks.slope[at]
     for k in range(error.size):
         correction = error[k] * per_step
         slope[k] += bank.kappa[k] * correction * per_step
@@ -94,8 +98,23 @@ def correct(tracks: Tracks, bank: Bank, plant: int, row: int, per_step: float, d
 
 
 @wide_kernel
-def settle(tracks: Tracks, bank: Bank, plant: int, row: int, signal: float) -> None:
-    """Put each tracker where a long spell of a steady signal would."""
-    for k in range(tracks.error.shape[2]):
-        tracks.error[plant, row, k] = tracks.slope[plant, row, k] = 0.0
-        tracks.level[plant, row, k] = signal if bank.beta[k] > 0.0 else 0.0
+def give_up(tracks: Tracks, plant: int, row: int, signal: int, share: float) -> None:
+    """Take a share of one signal out of the errors' tracks, as if it had never been in them."""
+    for array in (tracks.error, tracks.level, tracks.slope):
+        for k in range(array.shape[3]):
+            array[plant, row, ERRORS, k] -= share * array[plant, row, signal, k]
+
+
+@kernel
+def clear(tracks: Tracks, plant: int, row: int, signal: int) -> None:
+    """Put each tracker where a signal that has always been zero would."""
+    for array in (tracks.error, tracks.level, tracks.slope):
+        for k in range(array.shape[3]):
+            array[plant, row, signal, k] = 0.0
+
+
+@kernel
+def add_level(tracks: Tracks, bank: Bank, plant: int, row: int, signal: int, value: float) -> None:
+    """Move each tracker as a constant that had always been in the signal would have."""
+    for k in range(bank.beta.size):
+        tracks.level[plant, row, signal, k] += value if bank.beta[k] > 0.0 else 0.0

@@ -7,11 +7,11 @@ import weakref
 from typing import Any
 
 from safegym_cbf.child import Child, serve
-from safegym_cbf.learning.rounds import train_round
+from safegym_cbf.learning import greedy_round, rounds  # noqa: F401  (ready before the first job)
 
 
 class BackgroundWorker:
-    """Runs `train_round` on one job at a time. No method waits for a round."""
+    """Runs one job at a time. No method waits for a round."""
 
     def __init__(self) -> None:
         self.child = Child(__name__)
@@ -24,12 +24,12 @@ class BackgroundWorker:
         self.close = weakref.finalize(self, _stop, self.child, self._jobs)
 
     def submit(self, *job: Any) -> None:
-        """Start a round with the arguments of `train_round`."""
+        """Start a round: a function, and its arguments."""
         self.is_busy = True
         self._jobs.put(job)
 
     def poll(self) -> Any:
-        """The round's networks or its exception, once; None until it has finished."""
+        """The round's result or its exception, once; None until it has finished."""
         if self._results.empty():
             return None
         self.is_busy = False
@@ -52,4 +52,4 @@ def _stop(child: Child, jobs: queue.SimpleQueue[Any]) -> None:
 if __name__ == "__main__":
     if hasattr(os, "nice"):
         os.nice(10)
-    serve(train_round)
+    serve(lambda function, *arguments: function(*arguments))

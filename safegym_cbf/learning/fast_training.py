@@ -5,6 +5,7 @@ terms in dt³. That is linear in the output layer, which is therefore solved exa
 regression; Adam moves only the hidden layer.
 """
 
+from contextlib import AbstractContextManager
 from functools import cache
 
 import numpy as np
@@ -19,6 +20,11 @@ _LEARNING_RATE = 0.05
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+def one_thread() -> AbstractContextManager:
+    """Threads cost more than they save on matrices this small, and would change the rounding."""
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def input_scaling(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -59,8 +65,7 @@ def fit_network(
         )
         hidden[:, alive] = kept[:, alive]
     weights = (dt**2 / (dt**2).sum())[:, None]
-    # Threads cost more than they save on matrices this small, and would change the rounding.
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    with one_thread():
         output = _descend(inputs, targets, weights, hidden, l2, steps, decay, correlation)
     hidden_weight = hidden[:-1].T / spread
     return Network(

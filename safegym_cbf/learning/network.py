@@ -9,8 +9,9 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from safegym_cbf.barriers.chain import JetEntry
-from safegym_cbf.compiled.jit import kernel, wide_kernel
+from safegym_cbf.compiled.jit import wide_kernel
 from safegym_cbf.compiled.packing import Indices, Matrix, Vector
+from safegym_cbf.compiled.vectors import tanh
 
 # The paper's weights for its three networks, oldest first. They are not normalised.
 FORGETTING = (math.exp(-2), math.exp(-1), 1.0)
@@ -56,6 +57,7 @@ class NetworkState(NamedTuple):
 
     rows: Indices  # the row of d̂ that an entry belongs to (entry)
     orders: Indices  # how often it is differentiated (entry)
+    columns: Indices  # the state that it was differentiated by last (entry)
     polynomials: Matrix  # tanh⁽ᵏ⁾ as a polynomial in tanh (order, power)
     weights: Matrix  # of the hidden layer (state, unit) [1/x]
     bias: Vector  # of the hidden layer (unit)
@@ -76,6 +78,7 @@ def allocate_network(entries: Sequence[JetEntry], n_states: int, width: int) -> 
     return NetworkState(
         rows=np.array([entry[0] for entry in entries], np.int64),
         orders=orders,
+        columns=np.array([entry[-1] for entry in entries], np.int64),
         polynomials=polynomials,
         weights=np.zeros((n_states, width)),
         bias=np.zeros(width),
@@ -99,32 +102,20 @@ def load_network(state: NetworkState, entries: Sequence[JetEntry], network: Netw
             coefficients *= state.weights[index]
 
 
-@kernel
-def _tanh(x: float) -> float:
-    """tanh to 10⁻¹³, with no call to the C library, so that a loop over units vectorises.
-
-    e²ˣ is the 32nd power of Padé's (4, 4) approximant of e^(x/16).
-    """
-    y = min(max(x, -20.0), 20.0) / 16.0
-    even, odd = 1.0 + y * y * (3 / 28 + y * y / 1680), y * (1 / 2 + y * y / 84)
-    above, below = even + odd, even - odd
-    for _ in range(5):
-        above, below = above * above, below * below
-    return (above - below) / (above + below)
-
-
 @wide_kernel
 def evaluate_network(net: NetworkState, x: Vector, with_derivatives: bool) -> None:
     """Fill `net.jet` with the residual at `x`, followed by its derivatives if asked."""
     n, width = net.weights.shape
     hidden = net.activations
+    if not width:
+        return
     for j in range(width):
         hidden[0, j] = net.bias[j]
     for i in range(n):
         for j in range(width):
             hidden[0, j] += net.weights[i, j] * x[i]
     for j in range(width):
-        hidden[0, j] = _tanh(hidden[0, j])
+        hidden[0, j] = tanh(hidden[0, j])
     for order in range(1, len(hidden) if with_derivatives else 1):
         for j in range(width):
             hidden[order, j] = 0.0

@@ -54,6 +54,9 @@ class Model(Protocol):
     def dependencies(self) -> np.ndarray:
         """True at (i, j) unless row i of f and g is known not to depend on state j."""
 
+    def rate_states(self) -> np.ndarray:
+        """For each state, the state that is its rate, or −1 if none is."""
+
     def native_rates(self) -> Native:
         """`rates(context, x, f, g)`, which fills f and, row by row, g."""
 

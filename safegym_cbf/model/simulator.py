@@ -24,6 +24,7 @@ class Simulation(ABC):
         stops: the mechanical limits that plans run into, which may be removed (2, state) [x].
         quaternions: where each one's four states begin.
         is_loose: whether a state belongs to an object that is only in the robot's way (state).
+        is_speed: False for a position, which nothing can push (state).
         is_fully_actuated: whether the inputs are forces that can give it any acceleration.
         lives_on_contacts: whether it gets about by pushing on the ground.
         envelope: expressions that stay positive where plans can be found reliably. They are kept
@@ -45,6 +46,7 @@ class Simulation(ABC):
     stops: np.ndarray
     quaternions: list[int]
     is_loose: np.ndarray
+    is_speed: np.ndarray
     is_fully_actuated: bool
     lives_on_contacts: bool
     envelope: list[sympy.Expr]
@@ -60,6 +62,10 @@ class Simulation(ABC):
 
     @abstractmethod
     def dependencies(self) -> np.ndarray:
+        """As in `Model`."""
+
+    @abstractmethod
+    def rate_states(self) -> np.ndarray:
         """As in `Model`."""
 
     @abstractmethod

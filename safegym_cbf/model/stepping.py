@@ -13,22 +13,24 @@ from safegym_cbf.model.dynamics import (
     Native,
     allocate_dynamics,
     evaluate_dynamics,
+    input_effect,
     input_error,
 )
+from safegym_cbf.model.residual import Residual, evaluate_residual, push_slope
 
 # A forward difference balances truncation against rounding near the root of the machine's ε.
 DIFFERENCE = 1e-7
 
 
 class Stepper(NamedTuple):
-    """A model's step with an error of its g, and room to difference it."""
+    """A model's step with its learned errors, and room to difference it."""
 
     step: Native
     dynamics: Dynamics
-    relative_error: Matrix  # of g, as in `input_error` (state, input)
-    cross_error: Matrix  # (state, input)
-    no_error: Matrix  # zeros (state, input)
-    whole_push: Vector  # the push with Δg u (state) [x/s]
+    residual: Residual
+    rate_of: Indices  # for a simulator, the state that is its rate; else negative (state)
+    halfway: Vector  # the middle of a step, where the learned errors are taken (state) [x]
+    whole_push: Vector  # the push with the learned errors (state) [x/s]
     state_scale: Vector  # a usual size of each state, which sets its difference (state) [x]
     input_scale: Vector  # the strength of each input (input) [u]
     is_felt: Indices  # whether f or g depends on it (state)
@@ -37,15 +39,17 @@ class Stepper(NamedTuple):
     nudged_end: Vector  # where those two lead (state) [x]
 
 
-def allocate_stepper(model: Model, state_scale: np.ndarray, input_scale: np.ndarray) -> Stepper:
-    """Compile the step, with no error of g. The scales are shared."""
+def allocate_stepper(
+    model: Model, residual: Residual, state_scale: np.ndarray, input_scale: np.ndarray
+) -> Stepper:
+    """Compile the step. The residual and the scales are shared."""
     n, m = model.n_states, model.n_inputs
     return Stepper(
         step=model.native_step(),
         dynamics=allocate_dynamics(model),
-        relative_error=np.zeros((n, m)),
-        cross_error=np.zeros((n, m)),
-        no_error=np.zeros((n, m)),
+        residual=residual,
+        rate_of=model.rate_states(),
+        halfway=np.zeros(n),
         whole_push=np.zeros(n),
         state_scale=state_scale,
         input_scale=input_scale,
@@ -57,43 +61,35 @@ def allocate_stepper(model: Model, state_scale: np.ndarray, input_scale: np.ndar
 
 
 @kernel
-def advance_nominal(stepper: Stepper, x: Vector, u: Vector, dt: float, parts: int) -> None:
-    """Move `x` by `dt` seconds of ẋ = f + g u, in `parts` steps."""
-    step, push = stepper.step, stepper.whole_push
-    for i in range(push.size):
-        push[i] = 0.0
-    simulator = stepper.dynamics.simulator
-    if simulator.context and parts:
-        errors = (stepper.no_error, stepper.no_error, stepper.input_scale)
-        call(simulator.advance, (simulator.context, x, u, push) + errors + (dt, parts, x))  # noqa: RUF005
-    for _ in range(0 if simulator.context else parts):
-        call(step.address, (step.context, x, u, push, dt / parts, x))
-
-
-@kernel
 def error_effect(stepper: Stepper, row: int, u: Vector) -> float:
-    """One row of Δg u, at the state where `stepper.dynamics` was evaluated last [x/s]."""
-    errors = stepper.relative_error[row], stepper.cross_error[row]
-    return input_error(stepper.dynamics, row, u, *errors, stepper.input_scale)
+    """One row of Δf + Δg u, where the dynamics and the residual were evaluated last [x/s]."""
+    residual = stepper.residual
+    errors = residual.relative[row], residual.cross[row]
+    return residual.push[row] + input_error(stepper.dynamics, row, u, *errors, stepper.input_scale)
 
 
 @kernel
 def _request(stepper: Stepper, x: Vector, u: Vector, push: Vector, dt: float, parts: int) -> tuple:
-    relative, cross, context = (
-        stepper.relative_error,
-        stepper.cross_error,
-        stepper.dynamics.simulator.context,
-    )
-    return context, x, u, push, relative, cross, stepper.input_scale, dt, parts
+    """The first arguments of a simulator's step. Its learned errors are those half way."""
+    residual = stepper.residual
+    for i in range(x.size):
+        rate = stepper.rate_of[i]
+        stepper.halfway[i] = x[i] + (0.5 * dt * x[rate] if rate >= 0 else 0.0)
+    evaluate_residual(residual, stepper.halfway)
+    for i in range(x.size):
+        stepper.whole_push[i] = push[i] + residual.push[i]
+    errors = residual.relative, residual.cross, stepper.input_scale
+    return (stepper.dynamics.simulator.context, x, u, stepper.whole_push) + errors + (dt, parts)  # noqa: RUF005
 
 
 @routine
 def advance(
     stepper: Stepper, x: Vector, u: Vector, push: Vector, dt: float, parts: int, end: Vector
 ) -> None:
-    """Fill `end` with the state after `dt` seconds of ẋ = f + (g + Δg) u + push.
+    """Fill `end` with the state after `dt` seconds of ẋ = f + Δf + (g + Δg) u + push.
 
-    That takes `parts` steps, over each of which Δg is held. A simulator takes its own for none.
+    That takes `parts` steps, over each of which the errors are held as they are half way. A
+    simulator takes its own for none.
     """
     step, dynamics, whole = stepper.step, stepper.dynamics, stepper.whole_push
     if dynamics.simulator.context:
@@ -102,9 +98,26 @@ def advance(
     for part in range(parts):
         start = end if part else x
         evaluate_dynamics(dynamics, start)
+        if stepper.residual.counts[0]:
+            lead = 0.0 if dynamics.stiff_step.address else 0.5 * dt / parts
+            for i in range(push.size):
+                rate = dynamics.drift[i] + input_effect(dynamics, i, u) + push[i]
+                stepper.halfway[i] = start[i] + lead * rate
+            evaluate_residual(stepper.residual, stepper.halfway)
         for i in range(push.size):
             whole[i] = push[i] + error_effect(stepper, i, u)
         call(step.address, (step.context, start, u, whole, dt / parts, end))
+
+
+@kernel
+def _add_push_slopes(stepper: Stepper, dt: float, by_state: Matrix) -> None:
+    """Add ∂Δf/∂x to the Jacobian of a simulator's step, which held Δf fixed."""
+    residual, n = stepper.residual, stepper.halfway.size
+    for j in range(n if residual.counts[0] else 0):
+        for i in range(n if residual.is_read[j] else 0):
+            rate = stepper.rate_of[i]
+            slope = push_slope(residual, stepper.halfway, i if rate < 0 else rate, j)
+            by_state[i, j] += slope * (dt if rate < 0 else 0.5 * dt * dt)
 
 
 @kernel
@@ -125,6 +138,7 @@ def linearise(
         call(
             stepper.dynamics.simulator.linearise, _request(stepper, x, u, push, dt, parts) + results
         )
+        _add_push_slopes(stepper, dt, by_state)
         return
     state, action, moved = stepper.nudged_state, stepper.nudged_input, stepper.nudged_end
     copy_vector(x, state)
@@ -133,7 +147,7 @@ def linearise(
         is_state = column < x.size
         j = column if is_state else column - x.size
         nudged, jacobians = (state, by_state) if is_state else (action, by_input)
-        if is_state and not stepper.is_felt[j]:
+        if is_state and not (stepper.is_felt[j] or stepper.residual.is_read[j]):
             for i in range(x.size):
                 by_state[i, j] = 1.0 if i == j else 0.0
             continue

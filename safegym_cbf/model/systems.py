@@ -100,6 +100,11 @@ class ControlAffine:
         rows = zip(self.drift, self.input_matrix.tolist(), strict=True)
         return np.array([not any(row) and f.is_Symbol for f, row in rows])
 
+    def rate_states(self) -> np.ndarray:
+        """For the certifier: the state that is each state's rate, or −1 if none is."""
+        x, rows = list(state_symbols(self.n_states)), zip(self.drift, self.kinematic_rows(), strict=True)
+        return np.array([x.index(f) if is_one and f in x else -1 for f, is_one in rows], np.int64)
+
     def rate_function(self, module: str) -> Callable[..., list[Any]]:
         """f + g u as a function of (x0, x1, …, u0, u1, …), for "numpy" or "torch"."""
         return _rate_function(self.drift, self.input_matrix, module)

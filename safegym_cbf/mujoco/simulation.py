@@ -73,6 +73,7 @@ class MujocoSimulation(Simulation):
         self.bounds = copies.useful_bounds(model, bounds)
         self.stops = traits.stops(model).take(kept, axis=1)
         self.homes, self.is_loose = traits.homes(model).take(kept, axis=1), is_loose[kept]
+        self.is_speed = np.arange(len(kept)) >= len(self._layout.positions)
         self.is_fully_actuated = traits.is_fully_actuated(model, is_own)
         self.lives_on_contacts = traits.lives_on_contacts(model)
         self.envelope = traits.spin_limits(model, kept, self.bounds)
@@ -85,6 +86,11 @@ class MujocoSimulation(Simulation):
     def has_equations(self, stored: str) -> bool:
         """For the certifier."""
         return stored in map(self._described, self._fingerprint)
+
+    def rate_states(self) -> np.ndarray:
+        """For the certifier."""
+        rates = self._layout.rates
+        return np.r_[rates, np.full(self.n_states - len(rates), -1)].astype(np.int64)
 
     def _link(self) -> None:
         models = copies.exact(self._model), copies.coarse(self._model), copies.exact(self._model)

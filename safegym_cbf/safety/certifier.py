@@ -94,20 +94,19 @@ class Certifier:
         self._constraints = constraints_for(
             system, barriers, self.scenes, gains, self.method, bounds, self.dt
         )
-        #: whether actions are certified by a plan, and not by one-step constraints
-        self.looks_ahead = is_in_use(self.method.lookahead, self._constraints)
+        looks_ahead = is_in_use(self.method.lookahead, self._constraints)
         self.system, self.barriers = system, self._constraints.barriers
         #: what reports call each barrier, and then each scene
         self.labels = self._constraints.labels
         self.action_space, self._row_labels = action_space, (*self._constraints.row_labels(), "")
-        inputs.check_options(self._constraints, self.dt, on_infeasible, solver, self.looks_ahead)
+        inputs.check_options(self._constraints, self.dt, on_infeasible, solver, looks_ahead)
         if model is None and isinstance(self.method.learner, KNODE) and self.method.learner.frozen:
             raise InvalidInputError(
                 "frozen=True with no model would learn nothing: pass model=PATH."
             )
         loaded = SavedModel(()) if model is None else self._read_model(model)
         self._engine = engine_for(
-            self._constraints, self.method, bounds, self.dt, loaded, self.looks_ahead, solver
+            self._constraints, self.method, bounds, self.dt, loaded, looks_ahead, solver
         )
         self._memory = self._engine.memory
         self._surroundings = self._memory.surroundings
@@ -320,6 +319,11 @@ class Certifier:
         return dict(zip(self.labels, found.tolist(), strict=True))
 
     @property
+    def looks_ahead(self) -> bool:
+        """Whether actions are certified by a plan now. On a point mass, that follows what is learned."""
+        return self._engine.looks_ahead
+
+    @property
     def actuator(self) -> Actuator:
         """The first plant's actuator, as identified so far."""
         return self._memory.actuator()
@@ -327,7 +331,7 @@ class Certifier:
     @property
     def training_seconds(self) -> float:
         """How long training rounds have kept `observe` waiting since the last fresh start."""
-        return self._memory.trainer.seconds if self._memory.trainer else 0.0
+        return self._memory.runner.seconds
 
     def save(self, path: PathLike) -> None:
         """Write all that was learned to a safetensors file, for `model=`."""
@@ -345,5 +349,4 @@ class Certifier:
 
     def close(self) -> None:
         """End background training, if there is any."""
-        if self._memory.trainer is not None:
-            self._memory.trainer.close()
+        self._memory.runner.close()

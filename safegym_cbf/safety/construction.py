@@ -38,14 +38,17 @@ def engine_for(
     """The engine that certifies these constraints, with a fresh memory."""
     useful = constraints.system.bounds if isinstance(constraints, SimulatedConstraints) else bounds
     memory = Memory(constraints, method, useful, dt, loaded, looks_ahead)
-    if not looks_ahead:
+    if not (looks_ahead or (memory.may_change and method.lookahead)):
         return OneStepEngine(
             constraints, memory, replace(method, lookahead=None) != Method(), solver
         )
     # Imported late, so that those who do not look ahead never load them.
     from safegym_cbf.safety.lookahead.engine import LookaheadEngine
     from safegym_cbf.safety.lookahead.simulator_engine import SimulatorEngine
+    from safegym_cbf.safety.switching import SwitchingEngine
 
+    if not looks_ahead:
+        return SwitchingEngine(constraints, memory, solver)
     if isinstance(constraints, SimulatedConstraints):
         return SimulatorEngine(constraints, memory, bounds)
     return LookaheadEngine(constraints, memory, learns=True)

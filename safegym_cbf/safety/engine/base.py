@@ -14,11 +14,13 @@ from safegym_cbf.safety.shared.certificate import (
     FIELDS,
     STATUS,
 )
+from safegym_cbf.safety.shared.quantile import Quantile
 
 
 class Engine(ABC):
     """Works on batches that are already float64 matrices. Row k is plant k · `stride`."""
 
+    looks_ahead = False  # whether actions are certified by a plan
     doubt = ""  # why steps are infeasible, if that is not for want of an action
     sceneries: Mapping[int, Any] = {}  # of each plant, for a simulator that is followed
     _packed: np.ndarray  # the state that the two steps work on
@@ -57,6 +59,13 @@ class Engine(ABC):
     def _link(self) -> None:
         """Set `_packed`, the two steps, and `_row_by_row`."""
 
+    @abstractmethod
+    def _quantile(self) -> Quantile:
+        """Of the errors that the margin allows for."""
+
+    def _take_model(self) -> None:  # noqa: B027
+        """Adapt to a model that has just been put in place."""
+
     def _finish(self, row: np.ndarray) -> None:  # noqa: B027
         """Do in Python what is left of the row that was certified last."""
 
@@ -92,7 +101,9 @@ class Engine(ABC):
         if not self.memory.estimators:
             if self._observe_rows(self._packed, plants, x, u, x_next, dt) < 0:
                 return False
-            self.memory.train()
+            if self.memory.train(self._quantile()):
+                self._take_model()
+                self._observe_rows(self._packed, plants[:0], x[:0], u[:0], x_next[:0], dt)
             return True
         for k, plant in enumerate(plants.tolist()):
             one, period = slice(k, k + 1), dt[min(k, len(dt) - 1) :]

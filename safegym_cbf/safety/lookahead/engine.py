@@ -22,8 +22,10 @@ from safegym_cbf.safety.shared.allowances import SUDDEN_SHARE
 from safegym_cbf.safety.shared.batches import BAD_INPUT
 from safegym_cbf.safety.shared.certificate import CERTIFIED, STATUS
 from safegym_cbf.safety.shared.margin_settings import Margin
+from safegym_cbf.safety.shared.quantile import Quantile
 
 _LONGEST_CHECK_PAUSE = 64  # steps between looks at whether the survey still holds; at first fewer
+_MUCH_ANOTHER = 0.2  # of the inputs' effect; a plan's reserve covers less
 
 
 class Caution(NamedTuple):
@@ -48,6 +50,7 @@ class LookaheadEngine(Engine):
 
     _UNPICKLED = (*Engine._UNPICKLED, "_planner", "_detours")
     _caution = Caution()
+    looks_ahead = True
 
     def start(self, plants: int) -> None:
         """Forget everything, and make room for `plants` plants."""
@@ -87,6 +90,15 @@ class LookaheadEngine(Engine):
         self._detours = attach_detours(self._planner) if self._may_detour() else None
         self._row_by_row = bool(self.memory.estimators)
         self._certify_rows, self._observe_rows = self._plan, self._learn
+
+    def _quantile(self) -> Quantile:
+        return self._experience.errors.states
+
+    def _take_model(self) -> None:
+        """Survey again, from where the first survey was, once the model is much another."""
+        reach = self.memory.greedy.reach if self.memory.greedy else 0.0
+        if self._is_surveyed and abs(reach - self._surveyed_reach) > _MUCH_ANOTHER:
+            self._survey(self._probe(0, float(self.memory.workspace.clock[0])), self._sampled[0])
 
     def _survey_if_due(self, x: np.ndarray, plants: np.ndarray, t: np.ndarray) -> None:
         """Survey at the first state, and when a kind of barrier turns up or comes from afar."""
@@ -133,6 +145,7 @@ class LookaheadEngine(Engine):
         for name in Caution._fields[1:]:
             getattr(scales, name)[0] = getattr(self._caution, name)
         self._is_surveyed = True
+        self._surveyed_reach = self.memory.greedy.reach if self.memory.greedy else 0.0
 
     def _can_change(self) -> bool:
         """Whether a barrier may be another than it was at the survey."""

@@ -8,15 +8,8 @@ from numba import types
 from safegym_cbf.compiled import jit
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import PACKED, Matrix, Vector, unpacker
-from safegym_cbf.estimation.identification import knows_timing
-from safegym_cbf.estimation.input_error import (
-    break_input_error,
-    learn_input_error,
-    start_input_error,
-)
-from safegym_cbf.estimation.measurement import measure
-from safegym_cbf.estimation.observer import absorb
 from safegym_cbf.estimation.obstacle_motion import load_parameters
+from safegym_cbf.model.dynamics import evaluate_dynamics
 from safegym_cbf.safety.lookahead.backup.planner import Planner
 from safegym_cbf.safety.lookahead.backup.warm_start import note_step
 from safegym_cbf.safety.lookahead.margins.errors import (
@@ -28,45 +21,33 @@ from safegym_cbf.safety.lookahead.margins.errors import (
 from safegym_cbf.safety.lookahead.plans.forecast import load_plant
 from safegym_cbf.safety.lookahead.survey.scales import widen_h_scales
 from safegym_cbf.safety.shared.batches import are_steps
-from safegym_cbf.safety.shared.observe_step import begin_step, revise_actuator, take_step
-from safegym_cbf.safety.shared.workspace import Workspace
+from safegym_cbf.safety.shared.observe_step import (
+    begin_step,
+    refilter_if_stale,
+    revise_actuator,
+    take_step,
+)
 
 _unpack = unpacker(Planner)
 
 
 @kernel
-def _learn_inputs(ws: Workspace, plant: int, dt: float) -> None:
-    if ws.input_error.doubts.timing and not knows_timing(ws.identifier, ws.gate.samples[plant]):
-        start_input_error(ws.input_error, ws.actuator, plant)
-        return
-    noise, strength = ws.gate.noise[plant], ws.authority.strength
-    learn_input_error(ws.input_error, ws.dynamics, ws.actuator, plant, ws.step, noise, strength, dt)
-    for i in range(noise.size if ws.observer.enabled else 0):
-        absorb(ws.observer, plant, i, -ws.input_error.newly_explained[i])
-
-
-@kernel
-def _learn(p: Planner, plant: int, x: Vector, u: Vector, x_next: Vector, dt: float) -> None:
+def _learn(p: Planner, plant: int, x: Vector, x_next: Vector, dt: float) -> None:
     ws, errors, scales = p.ws, p.errors, p.forecast.scales
-    believed_in_a_row, start = ws.identifier.clean_steps[plant], ws.clock[plant] - dt
+    believed_in_a_row, start = ws.errors.history.run[plant], ws.clock[plant] - dt
     note_step(p.warm_start, plant, x, max(round(dt / ws.dt), 1))
     if believed_in_a_row <= 1:
         break_prediction(errors, plant)
-        break_input_error(ws.input_error, plant)
     if believed_in_a_row == 0:
         return
     if ws.tracks.is_used[0]:
         load_parameters(ws.tracks, ws.constraints, plant)
-    measure(
-        ws.step, ws.dynamics, x, u, ws.actuator.output[plant], ws.actuator.gain[plant], x_next, dt
-    )
-    load_plant(p.forecast, ws, plant, errors.lasting[plant])
+    evaluate_dynamics(ws.dynamics, x)
+    load_plant(p.forecast, ws, plant)
     score_barriers(errors, p.barriers, ws, plant, x, start, scales.sizes)
     expect_barriers(errors, p.barriers, plant, x_next, start, dt)
     widen_h_scales(scales, errors.expected_h[plant])
     score_step(errors, p.forecast, ws, plant, x_next, dt)
-    if ws.input_error.enabled:
-        _learn_inputs(ws, plant, dt)
 
 
 @cache
@@ -79,6 +60,7 @@ def compiled_learn() -> Callable[..., int]:
         p, believed = _unpack(packed), 0
         if not are_steps(p.ws, plants, x, u, x_next):
             return -1
+        refilter_if_stale(p.ws)
         for k, plant in enumerate(plants):
             period = dt[min(k, dt.size - 1)]
             begin_step(p.ws, plant, x[k], x_next[k], period)
@@ -86,7 +68,7 @@ def compiled_learn() -> Callable[..., int]:
                 revise_actuator(p.ws, plant)
                 believed += 1
         for k, plant in enumerate(plants):
-            _learn(p, plant, x[k], u[k], x_next[k], dt[min(k, dt.size - 1)])
+            _learn(p, plant, x[k], x_next[k], dt[min(k, dt.size - 1)])
         return believed
 
     matrix = types.float64[:, ::1]

@@ -12,6 +12,7 @@ from safegym_cbf.compiled import jit
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import PACKED, Matrix, Vector, unpacker
 from safegym_cbf.model.dynamics import evaluate_dynamics
+from safegym_cbf.model.residual import evaluate_residual
 from safegym_cbf.model.stepping import error_effect
 from safegym_cbf.safety.lookahead.backup.choice import choose
 from safegym_cbf.safety.lookahead.backup.planner import Planner
@@ -64,6 +65,7 @@ def _report(p: Planner, x: Vector, desired: Vector, t: float, obstacle: int, out
         intervened |= out[FIELDS + j] != desired[j]
         is_blocked |= out[FIELDS + j] != p.desired[j]
     evaluate_dynamics(stepper.dynamics, x)
+    evaluate_residual(stepper.residual, x)
     for i in range(x.size):
         out[FIELDS + m + i] = plan.pushes[0, i] + error_effect(stepper, i, plan.actions[0])
     out[LOWEST_H], out[MARGIN] = lowest, plan.margins[nearest] + plan.tubes[nearest]
@@ -79,7 +81,7 @@ def _report(p: Planner, x: Vector, desired: Vector, t: float, obstacle: int, out
 @kernel
 def _certify(p: Planner, plant: int, x: Vector, desired: Vector, t: float, out: Vector) -> int:
     evaluate_dynamics(p.ws.dynamics, x)
-    load_plant(p.forecast, p.ws, plant, p.errors.lasting[plant])
+    load_plant(p.forecast, p.ws, plant)
     load_state(p.forecast, p.ws, plant, x, t)
     load_allowances(p.allowances, p.errors, p.forecast.scales, p.ws, plant)
     return _report(p, x, desired, t, choose(p, plant, x, desired), out)

@@ -18,6 +18,7 @@ from safegym_cbf.safety.shared.certificate import (
     STATUS,
     Constraints,
 )
+from safegym_cbf.safety.shared.quantile import Quantile
 
 
 def compile_jobs(learns: bool) -> list[Job]:
@@ -42,6 +43,9 @@ class OneStepEngine(Engine):
         self._certify_rows = compiled_certify()
         self._observe_rows = compiled_observe() if self.learns else None
         self._row_by_row = bool(self._solver or self.memory.estimators)
+
+    def _quantile(self) -> Quantile:
+        return self.memory.workspace.margin.quantile
 
     def _finish(self, row: np.ndarray) -> None:
         wants_solver = self._solver and row[INTERVENED] and row[STATUS] != INFEASIBLE

@@ -13,7 +13,12 @@ from safegym_cbf.safety.one_step.assembly import assemble
 from safegym_cbf.safety.one_step.margin import calibrate
 from safegym_cbf.safety.one_step.promise import anchor, break_promise, has_offer, offer, use_offer
 from safegym_cbf.safety.shared.batches import are_steps
-from safegym_cbf.safety.shared.observe_step import begin_step, revise_actuator, take_step
+from safegym_cbf.safety.shared.observe_step import (
+    begin_step,
+    refilter_if_stale,
+    revise_actuator,
+    take_step,
+)
 from safegym_cbf.safety.shared.workspace import Workspace
 
 _unpack = unpacker(Workspace)
@@ -58,6 +63,7 @@ def compiled_observe() -> Callable[..., int]:
         ws, believed = _unpack(packed), 0
         if not are_steps(ws, plants, x, u, x_next):
             return -1
+        refilter_if_stale(ws)
         for k in range(plants.size):
             believed += _observe(ws, plants[k], x[k], u[k], x_next[k], dt[min(k, dt.size - 1)])
         return believed

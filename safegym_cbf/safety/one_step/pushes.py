@@ -9,7 +9,7 @@ from safegym_cbf.estimation.authority import Authority
 # The return's time constant. A faster one would ring against the hold and the actuator.
 _RETURN_STEPS, _RETURN_SHARE = 3.0, 0.5  # steps, and a share of the reaction time
 _LARGEST_RETURN = 0.5  # of the sensitivity, which leaves the rest for the other constraints
-_BRAKING_SHARE = 0.6  # of the deceleration at hand; the rest is for errors of the gain
+BRAKING_SHARE = 0.6  # of the deceleration at hand; the rest is for errors of the gain
 _LEAST_BRAKING = 0.3  # of the inputs' own, however hard the drift pushes
 
 
@@ -59,7 +59,7 @@ def braking_push(constraints: ConstraintState, authority: Authority, row: int) -
     h, psi = constraints.psi[row, 0], constraints.psi[row, 1]
     rate = psi - first * h
     drift = constraints.offsets[row] - first * rate - second * psi
-    braking = _BRAKING_SHARE * max(sensitivity + min(drift, 0.0), _LEAST_BRAKING * sensitivity)
+    braking = BRAKING_SHARE * max(sensitivity + min(drift, 0.0), _LEAST_BRAKING * sensitivity)
     if not (rate < 0.0 and h * first**2 > braking > 0.0):
         return 0.0
     allowed = math.sqrt(2.0 * braking * h - (braking / first) ** 2)

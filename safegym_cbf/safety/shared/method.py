@@ -15,6 +15,8 @@ from safegym_cbf.safety.shared.lookahead_settings import Lookahead
 from safegym_cbf.safety.shared.margin_settings import Margin
 
 METHODS = ("robust", "observer", "node", "acbf", "hocbf")
+# The default learner's memory, which bounds the work of a round, and the shortest wait for one.
+_MEMORY_STEPS, _ROUND_STEPS = 3072, 32
 
 # The shorthand arguments of a certifier, by the part that each one sets.
 _SETTINGS = {
@@ -47,7 +49,7 @@ class Method:
     @property
     def has_residual(self) -> bool:
         """Whether any part estimates the model's error."""
-        return self.learner is not None or self.observer is not None
+        return any(part is not None for part in (self.learner, self.observer, self.actuator))
 
     @classmethod
     def preset(cls, name: str, dt: float) -> "Method":
@@ -57,10 +59,9 @@ class Method:
                 f"Unknown method {name!r}; choose from {METHODS}, or pass a Method."
             )
         guarded = cls(None, Observer(), Actuator(), Margin(), Lookahead(when_needed=True))
-        # The observer covers the last few seconds, so the network is given places to remember.
-        long_memory = KNODE(memory=6000 * dt, interval=150 * dt, stride=5)
+        learner = KNODE(memory=_MEMORY_STEPS * dt, interval=_ROUND_STEPS * dt, optimizer="greedy")
         return {
-            "robust": replace(guarded, learner=long_memory),
+            "robust": replace(guarded, learner=learner),
             "observer": guarded,
             "node": cls(learner=KNODE()),
             "acbf": cls(learner=ConcurrentLearning()),

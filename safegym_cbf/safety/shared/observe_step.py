@@ -1,31 +1,42 @@
-"""Compiled: what every engine learns from a transition, in three parts."""
+"""Compiled: what every engine learns from a transition."""
 
-from safegym_cbf.compiled.jit import kernel
+from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Vector
-from safegym_cbf.estimation.actuator import record_command
+from safegym_cbf.estimation.actuator import latency_of, record_command
 from safegym_cbf.estimation.authority import follow_strength
+from safegym_cbf.estimation.coefficients import forget_inputs
+from safegym_cbf.estimation.error_filter import clear_row, filter_row, settle_row
+from safegym_cbf.estimation.history import SEGMENT, accept_step, break_run, slot_at, write_step
 from safegym_cbf.estimation.identification import (
     break_window,
     cautious_latency,
     identify,
-    is_driven,
     is_due,
-    lost_effect,
-    recent_residual,
+    knows_timing,
     record_step,
 )
-from safegym_cbf.estimation.input_error import unmodelled_effect
 from safegym_cbf.estimation.measurement import measure
-from safegym_cbf.estimation.observer import absorb, reseed, update_observer
+from safegym_cbf.estimation.observer import mix
 from safegym_cbf.estimation.obstacle_motion import load_parameters
 from safegym_cbf.estimation.outlier_gate import accept, follows_on, is_ringing
 from safegym_cbf.learning.network import evaluate_network
 from safegym_cbf.learning.queue import drop_partial, push
-from safegym_cbf.model.dynamics import evaluate_dynamics, input_error
+from safegym_cbf.model.dynamics import evaluate_dynamics
+from safegym_cbf.model.residual import (
+    OFFSET,
+    evaluate_residual,
+    evaluate_units,
+    input_change,
+    load_coefficients,
+)
 from safegym_cbf.safety.shared.workspace import Workspace
 
 # A step this many times longer than usual is a pause, in which anything may have happened.
 _PAUSE = 8.0
+_SETTLING_STEPS = 8  # whose mean starts the trackers, when steps are filtered again
+# A lag plus delay that moves by this many steps, plus this share, voids the errors of g: with a wrong
+# one, an input seems weaker than it is.
+_STALE_STEPS, _STALE_SHARE = 0.9, 0.3
 
 
 @kernel
@@ -33,20 +44,68 @@ def _break_record(ws: Workspace, plant: int) -> None:
     """Keep whatever sums over steps from reaching across this point."""
     drop_partial(ws.queue, plant)
     break_window(ws.identifier, plant)
+    break_run(ws.errors.history, plant)
+
+
+@routine
+def _evaluate_step(ws: Workspace, plant: int, age: int) -> None:
+    history, residual = ws.errors.history, ws.errors.residual
+    midpoint = history.midpoint[plant, slot_at(history, plant, age)]
+    evaluate_units(residual, midpoint, 0, residual.counts[0])
+    evaluate_network(ws.network, midpoint, False)
 
 
 @kernel
-def _learned_effect(ws: Workspace, plant: int, row: int, output: Vector) -> float:
-    gain, strength = ws.actuator.gain[plant], ws.authority.strength
-    return unmodelled_effect(ws.input_error, ws.dynamics, plant, row, output, gain, strength)
+def _may_learn(ws: Workspace, plant: int) -> bool:
+    """A simulator brings its own timing. Any other model waits until that is known."""
+    return ws.dynamics.simulator.context != 0 or knows_timing(ws.identifier, ws.gate.samples[plant])
 
 
-@kernel
-def _track_disturbance(ws: Workspace, plant: int, dt: float) -> None:
-    evaluate_network(ws.network, ws.step.midpoint, False)
+@routine
+def _mix(ws: Workspace, plant: int, dt: float) -> None:
     latency = cautious_latency(ws.identifier, ws.actuator, plant, ws.gate.samples[plant])
-    explained, noise = ws.estimate.value, ws.gate.noise[plant]
-    update_observer(ws.observer, plant, ws.step, explained, ws.network.jet, noise, dt, latency)
+    errors, per_step = ws.errors, 1.0 / max(dt, ws.dt)
+    for row in range(ws.predicted.size if errors.observer.enabled else 0):
+        offset = errors.coefficients.mean[plant, row, OFFSET]
+        mix(errors.observer, plant, row, offset, ws.gate.noise[plant, row], latency, per_step)
+
+
+@routine
+def refilter(ws: Workspace, plant: int) -> None:
+    """Filter the latest steps again, because the units, the network or the actuator are new."""
+    errors, noise, n = ws.errors, ws.gate.noise[plant], ws.predicted.size
+    count = min(errors.history.run[plant], SEGMENT)
+    is_whole = count == ws.actuator.steps[plant]  # the episode, that is
+    for row in range(n):
+        clear_row(errors, plant, row, count, is_whole and count > 0)
+        for k in range(errors.observer.penalised.size if count else 0):
+            errors.observer.loss[plant, row, k] = 0.0
+    settling = 0 if is_whole else min(count, _SETTLING_STEPS)
+    for age in range(count, count - settling, -1):
+        _evaluate_step(ws, plant, age)
+        for row in range(n):
+            settle_row(errors, plant, row, age, ws.network.jet[row], 1.0 / settling)
+    for age in range(count, 0, -1):
+        _evaluate_step(ws, plant, age)
+        for row in range(n):
+            filter_row(
+                errors, plant, row, age, ws.network.jet[row], noise[row], _may_learn(ws, plant)
+            )
+    _mix(ws, plant, ws.dt)
+
+
+@kernel
+def _filter(ws: Workspace, plant: int, dt: float) -> None:
+    errors, noise, observer = ws.errors, ws.gate.noise[plant], ws.errors.observer
+    _evaluate_step(ws, plant, 1)
+    for row in range(noise.size):
+        if errors.history.steps[plant] == 1:
+            clear_row(errors, plant, row, 1, True)
+        left = filter_row(
+            errors, plant, row, 1, ws.network.jet[row], noise[row], _may_learn(ws, plant)
+        )
+        observer.integral[plant, row] += (left - observer.level[plant, row]) * dt
+    _mix(ws, plant, dt)
 
 
 @kernel
@@ -62,42 +121,61 @@ def begin_step(ws: Workspace, plant: int, x: Vector, x_next: Vector, dt: float) 
 
 @kernel
 def take_step(ws: Workspace, plant: int, x: Vector, u: Vector, x_next: Vector, dt: float) -> bool:
-    """Measure the residual, and feed the queue and the observer; say whether it was believable."""
+    """Measure the residual, and learn from it if it is believable; say whether it was."""
     record_command(ws.actuator, plant, u, dt)
-    acting = ws.actuator.output[plant]
-    measure(ws.step, ws.dynamics, x, u, acting, ws.actuator.gain[plant], x_next, dt)
-    for i in range(x.size if ws.input_error.enabled else 0):
-        errors = ws.input_error.relative[plant, i], ws.input_error.cross[plant, i]
-        slipped = input_error(ws.dynamics, i, ws.step.slip, *errors, ws.authority.strength)
-        ws.step.residual[i] -= _learned_effect(ws, plant, i, acting) + slipped
-    record_step(ws.identifier, ws.actuator, plant, ws.step)
+    acting, errors, step = ws.actuator.output[plant], ws.errors, ws.step
+    measure(step, ws.dynamics, x, u, acting, x_next, dt)
+    write_step(errors.history, plant, step, ws.dynamics, acting, ws.estimate.value, dt)
+    load_coefficients(errors.residual, errors.coefficients.mean[plant])
+    evaluate_residual(errors.residual, step.midpoint)
+    for i in range(x.size):
+        for j in range(u.size):
+            change = input_change(errors.residual, ws.dynamics, i, j, errors.strength)
+            step.residual[i] -= change * (acting[j] + step.slip[j])
+    record_step(ws.identifier, ws.actuator, plant, step)
     ws.clock[plant] += dt
     is_pause = ws.notices_pauses and dt > _PAUSE * ws.dt
-    if is_pause or not accept(ws.gate, ws.dynamics, plant, x, ws.step, ws.authority.strength, dt):
+    if is_pause or not accept(ws.gate, ws.dynamics, plant, x, step, ws.authority.strength, dt):
         _break_record(ws, plant)
         return False
     follow_strength(ws.authority, plant, u)
-    push(ws.queue, plant, x, acting, x_next, dt, ws.step.residual)
-    if ws.observer.enabled:
-        _track_disturbance(ws, plant, dt)
+    push(ws.queue, plant, x, acting, x_next, dt, step.residual)
+    accept_step(errors.history, plant)
+    if errors.coefficients.enabled:
+        _filter(ws, plant, dt)
     return True
 
 
 @kernel
 def revise_actuator(ws: Workspace, plant: int) -> bool:
-    """If that is due, and keep what rests on it consistent. Say whether its timing changed."""
-    if not is_due(ws.identifier, ws.actuator, plant):
-        return False
-    ident, actuator, dynamics = ws.identifier, ws.actuator, ws.dynamics
-    strength, noise = ws.authority.strength, ws.gate.noise[plant]
-    evaluate_dynamics(dynamics, ws.step.midpoint)
-    rings = is_ringing(ws.gate, dynamics, plant, strength)
-    is_new = identify(ident, actuator, dynamics, plant, strength, noise, rings)
-    for i in range(noise.size if ws.observer.enabled else 0):
-        if is_new and is_driven(ident, i):
-            residual = recent_residual(ident, actuator, dynamics, plant, i) - ws.estimate.value[i]
-            residual -= _learned_effect(ws, plant, i, ident.recent_output)
-            reseed(ws.observer, plant, i, residual, ws.network.jet[i])
-        elif not (is_new or ws.input_error.enabled):  # a learned g has the gain in it already
-            absorb(ws.observer, plant, i, lost_effect(ident, actuator, dynamics, plant, i))
+    """If that is due, and filter again by it. Say whether its timing changed."""
+    ident, actuator, dynamics, samples = (
+        ws.identifier,
+        ws.actuator,
+        ws.dynamics,
+        ws.gate.samples[plant],
+    )
+    is_new, before = False, latency_of(actuator, plant)
+    if is_due(ident, actuator, plant):
+        strength, noise = ws.authority.strength, ws.gate.noise[plant]
+        evaluate_dynamics(dynamics, ws.step.midpoint)
+        rings = is_ringing(ws.gate, dynamics, plant, strength)
+        is_new = identify(
+            ident, actuator, dynamics, ws.errors.history, plant, strength, noise, rings
+        )
+    if abs(latency_of(actuator, plant) - before) > _STALE_STEPS * ws.dt + _STALE_SHARE * before:
+        forget_inputs(ws.errors.coefficients, plant)
+    has_waited = knows_timing(ident, samples) and not knows_timing(ident, samples - 1)
+    if is_new or (has_waited and not dynamics.simulator.context):
+        for row in range(ws.predicted.size if is_new else 0):
+            ws.errors.observer.integral[plant, row] = 0.0  # it was a wrong actuator's error
+        refilter(ws, plant)
     return is_new
+
+
+@kernel
+def refilter_if_stale(ws: Workspace) -> None:
+    """For every plant, if Python has put a new model in place."""
+    for plant in range(ws.clock.size if ws.is_stale[0] and ws.errors.coefficients.enabled else 0):
+        refilter(ws, plant)
+    ws.is_stale[0] = 0

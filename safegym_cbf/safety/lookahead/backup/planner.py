@@ -72,7 +72,9 @@ def allocate_experience(constraints: ConstraintSet, risk: float, plants: int) ->
     """Nothing surveyed, planned or measured."""
     sizes = _sizes(constraints)
     warm_start = allocate_warm_start(plants, sizes[0], law_words(allocate_plan(*sizes)))
-    return Experience(allocate_scales(*sizes), warm_start, allocate_errors(risk, plants, *sizes))
+    return Experience(
+        allocate_scales(*sizes), warm_start, allocate_errors(risk, plants, sizes[0], sizes[2])
+    )
 
 
 def allocate_planner(
@@ -80,7 +82,9 @@ def allocate_planner(
 ) -> Planner:
     """Compile the model's step and the barriers, and make room to plan with them."""
     sizes = _, m, rows = _sizes(constraints)
-    stepper = allocate_stepper(constraints.system, experience.scales.sizes, ws.authority.strength)
+    stepper = allocate_stepper(
+        constraints.system, ws.errors.residual, experience.scales.sizes, ws.authority.strength
+    )
     low, high = ws.projection.low, ws.projection.high
     return Planner(
         most_iterations=most_iterations,

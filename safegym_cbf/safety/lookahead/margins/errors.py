@@ -17,7 +17,7 @@ from safegym_cbf.barriers.clearances import Clearances, change_within, evaluate_
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 from safegym_cbf.compiled.vectors import copy_vector
-from safegym_cbf.estimation.actuator import fill_acting, latency_of
+from safegym_cbf.estimation.actuator import latency_of
 from safegym_cbf.estimation.outlier_gate import detection_time_of
 from safegym_cbf.model.stepping import advance
 from safegym_cbf.safety.lookahead.plans.forecast import Forecast, expect_residual, next_parts
@@ -32,8 +32,6 @@ _DETECTION_TIME_SHARE = 0.5
 # slow plant answers late however fast it is sampled; but only a few steps, since feedback then
 # acts.
 _PREDICTION_REACTIONS, _PREDICTION_CROSSING, _MOST_CROSSING_STEPS = 1.5, 0.3, 8.0
-# A disturbance that has lasted this long is expected to stay. At the start, less is known.
-_LASTING_STEPS, _FIRST_LASTING_STEPS = 25.0, 4.0
 # Until then the errors are those of parts that had not converged, and are forgotten in half of it.
 _SETTLING_STEPS = 100
 SLOPE_SHARE = 1e-3  # of the states' sizes: a move over which h is about linear
@@ -45,19 +43,17 @@ class Errors(NamedTuple):
     states: Quantile  # of each state's score [x]
     barriers: Quantile  # of each constraint's score, in the states' sizes
     experience: Indices  # steps scored (plant)
-    lasting: Matrix  # the recent mean of the observer's disturbance (plant, state) [x/s]
     prediction: Matrix  # (plant, state) [x]
     prediction_steps: Indices  # how long it has run; zero if it must start again (plant)
     prediction_fast: Matrix  # the forecast's `fast` when it started (plant, state) [x/s]
     prediction_slow: Matrix  # and its `slow` (plant, state) [x/s]
     expected_h: Matrix  # at the end of the last step (plant, constraint) [h]
-    acting: Vector  # the input of the step being scored, at a gain of one (input) [u]
-    h: Vector  # at its start (constraint) [h]
+    h: Vector  # at the start of the step being scored (constraint) [h]
 
     def restart(self, plants: np.ndarray) -> None:
         """Begin an episode, keeping the record of the plant, and not that of its barriers."""
         self.barriers.restart(plants)
-        self.lasting[plants] = self.prediction_steps[plants] = 0
+        self.prediction_steps[plants] = 0
 
     def learned(self) -> dict[str, np.ndarray]:
         """What carries over between episodes, by its name in a model file."""
@@ -67,19 +63,17 @@ class Errors(NamedTuple):
         }
 
 
-def allocate_errors(risk: float, plants: int, n: int, m: int, rows: int) -> Errors:
-    """No error seen yet, for `n` states, `m` inputs and `rows` constraints."""
+def allocate_errors(risk: float, plants: int, n: int, rows: int) -> Errors:
+    """No error seen yet, for `n` states and `rows` constraints."""
     return Errors(
         states=allocate_quantile(risk, (plants, n)),
         barriers=allocate_quantile(risk, (plants, rows)),
         experience=np.zeros(plants, np.int64),
-        lasting=np.zeros((plants, n)),
         prediction=np.zeros((plants, n)),
         prediction_steps=np.zeros(plants, np.int64),
         prediction_fast=np.zeros((plants, n)),
         prediction_slow=np.zeros((plants, n)),
         expected_h=np.zeros((plants, rows)),
-        acting=np.zeros(m),
         h=np.zeros(rows),
     )
 
@@ -138,10 +132,17 @@ def _step_prediction(
     prediction = errors.prediction[plant]
     copy_vector(errors.prediction_fast[plant], forecast.fast)
     copy_vector(errors.prediction_slow[plant], forecast.slow)
-    fill_acting(ws.actuator, plant, errors.acting)
     expect_residual(forecast, prediction, errors.prediction_steps[plant] - 1.0, forecast.push)
     parts = next_parts(forecast)
-    advance(forecast.stepper, prediction, errors.acting, forecast.push, dt, parts, prediction)
+    advance(
+        forecast.stepper,
+        prediction,
+        ws.actuator.output[plant],
+        forecast.push,
+        dt,
+        parts,
+        prediction,
+    )
     errors.experience[plant] += 1
     is_settled = errors.experience[plant] > _SETTLING_STEPS
     shrink = errors.states.shrink if is_settled else 1.0 - 2.0 / _SETTLING_STEPS
@@ -156,17 +157,14 @@ def score_step(
     errors: Errors, forecast: Forecast, ws: Workspace, plant: int, x_next: Vector, dt: float
 ) -> None:
     """Step the prediction as the plant did, and score it. Restart it at `x_next` when due."""
-    steps, level = errors.prediction_steps[plant], ws.observer.level[plant]
+    steps, observer = errors.prediction_steps[plant], ws.errors.observer
     if steps:
         _step_prediction(errors, forecast, ws, plant, x_next, dt)
-    memory = min(_LASTING_STEPS, _FIRST_LASTING_STEPS + ws.actuator.steps[plant])
-    for i in range(level.size):
-        errors.lasting[plant, i] += (level[i] - errors.lasting[plant, i]) / memory
     crossing = min(_PREDICTION_CROSSING * forecast.scales.quickest_steps[0], _MOST_CROSSING_STEPS)
     errors.prediction_steps[plant] += 1
     if not 0 < steps < _PREDICTION_REACTIONS * reaction_steps(ws, plant) + crossing:
         errors.prediction_steps[plant] = 1
-        for i in range(level.size):
+        for i in range(x_next.size):
             errors.prediction[plant, i] = x_next[i]
-            errors.prediction_fast[plant, i] = level[i] + ws.estimate.value[i]
-            errors.prediction_slow[plant, i] = errors.lasting[plant, i] + ws.estimate.value[i]
+            errors.prediction_fast[plant, i] = observer.level[plant, i] + ws.estimate.value[i]
+            errors.prediction_slow[plant, i] = observer.lasting[plant, i] + ws.estimate.value[i]

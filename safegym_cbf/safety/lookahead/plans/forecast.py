@@ -1,8 +1,8 @@
 """The model that plans are rolled out on: the nominal one, and all that was learned of one plant.
 
-    ẋ = f(x) + (g(x) + Δg(x)) a + trust · network(x) + slow + (fast − slow) e^(−t / fade).
+    ẋ = f(x) + Δf(x) + (g(x) + Δg(x)) a + slow + (fast − slow) e^(−t / fade).
 
-`fast` is the observer's disturbance and `slow` its recent mean: only what has lasted is expected
+`fast` is the observer's disturbance and `slow` its slow tracker's: only what has lasted is expected
 to last. The input a follows the command through the actuator's lag.
 """
 
@@ -14,8 +14,9 @@ import numpy as np
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Matrix, Vector
 from safegym_cbf.compiled.vectors import copy_vector
-from safegym_cbf.estimation.actuator import fill_acting, slot_of
+from safegym_cbf.estimation.actuator import slot_of
 from safegym_cbf.learning.network import NetworkState, evaluate_network
+from safegym_cbf.model.residual import NETWORK, load_coefficients
 from safegym_cbf.model.stepping import Stepper, advance, linearise
 from safegym_cbf.safety.lookahead.survey.scales import Scales, parts_of
 from safegym_cbf.safety.shared.workspace import Workspace
@@ -30,7 +31,6 @@ class Forecast(NamedTuple):
     stepper: Stepper
     scales: Scales
     network: NetworkState
-    trust: Vector  # in the network (state)
     fast: Vector  # (state) [x/s]
     slow: Vector  # (state) [x/s]
     lingering: Vector  # the share of a − u that outlasts one step (1)
@@ -50,7 +50,6 @@ def allocate_forecast(ws: Workspace, stepper: Stepper, scales: Scales) -> Foreca
         stepper=stepper,
         scales=scales,
         network=ws.network,
-        trust=ws.observer.trust.share,
         fast=np.zeros(n),
         slow=np.zeros(n),
         lingering=np.zeros(1),
@@ -65,15 +64,12 @@ def allocate_forecast(ws: Workspace, stepper: Stepper, scales: Scales) -> Foreca
 
 @routine
 def expect_residual(forecast: Forecast, z: Vector, steps_on: float, push: Vector) -> None:
-    """Fill `push` with the residual at `z`, `steps_on` steps from now, but for Δg."""
-    fading, has_network = math.exp(-steps_on / _FADE_STEPS), False
+    """Fill `push` with what `advance` does not add itself, at `z` and `steps_on` steps from now."""
+    fading = math.exp(-steps_on / _FADE_STEPS)
+    evaluate_network(forecast.network, z, False)
     for i in range(push.size):
         push[i] = forecast.slow[i] + fading * (forecast.fast[i] - forecast.slow[i])
-        has_network |= forecast.trust[i] > 0.0
-    if has_network:
-        evaluate_network(forecast.network, z, False)
-        for i in range(push.size):
-            push[i] += forecast.trust[i] * forecast.network.jet[i]
+        push[i] += forecast.stepper.residual.flat[i, NETWORK] * forecast.network.jet[i]
 
 
 @kernel
@@ -139,19 +135,14 @@ def size_in_use(forecast: Forecast) -> int:
 
 
 @routine
-def load_plant(forecast: Forecast, ws: Workspace, plant: int, slow: Vector) -> None:
-    """Take over what is known of one plant; `slow` is its observer's recent mean."""
-    actuator, learned, stepper = ws.actuator, ws.input_error, forecast.stepper
+def load_plant(forecast: Forecast, ws: Workspace, plant: int) -> None:
+    """Take over what is known of one plant."""
+    actuator, observer = ws.actuator, ws.errors.observer
     forecast.lingering[0] = actuator.lag[plant] / (actuator.lag[plant] + ws.dt)
-    for i in range(slow.size):
-        forecast.fast[i] = ws.observer.level[plant, i] + ws.estimate.value[i]
-        forecast.slow[i] = slow[i] + ws.estimate.value[i]
-        for j in range(stepper.input_scale.size):
-            relative = (
-                learned.relative[plant, i, j] if learned.enabled else actuator.gain[plant] - 1
-            )
-            stepper.relative_error[i, j] = relative
-            stepper.cross_error[i, j] = learned.cross[plant, i, j] if learned.enabled else 0.0
+    load_coefficients(ws.errors.residual, ws.errors.coefficients.mean[plant])
+    for i in range(forecast.fast.size):
+        forecast.fast[i] = observer.level[plant, i] + ws.estimate.value[i]
+        forecast.slow[i] = observer.lasting[plant, i] + ws.estimate.value[i]
 
 
 @routine
@@ -159,7 +150,7 @@ def load_state(forecast: Forecast, ws: Workspace, plant: int, x: Vector, t: floa
     """Start from the measurement `x`, rolled through the commands that are still in transit."""
     actuator, start, delay = ws.actuator, forecast.start, ws.actuator.delay[plant]
     copy_vector(x, start)
-    fill_acting(actuator, plant, start[x.size :])
+    copy_vector(actuator.output[plant], start[x.size :])
     for steps_ago in range(delay, 0, -1):
         expect_residual(forecast, start, float(delay - steps_ago), forecast.push)
         command = actuator.commands[plant, slot_of(actuator, plant, steps_ago)]

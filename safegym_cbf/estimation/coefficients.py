@@ -1,0 +1,165 @@
+"""The coefficients θ of the learned model, by the second stage of a two-stage Kalman filter.
+
+Let e be what the best tracker missed of the errors, and v what it missed of each term. Then
+
+    S = vᵀ P v + σ²,   Δθ = P v e / S,   P ← P − P v vᵀ P / S,
+
+and every tracker gives up what Δθ now explains. So only what is faster than the disturbance counts
+as evidence, and nothing is counted twice. A step on which no term stands out of the noise is passed
+over: the filter's own answer to noise and wind would look like a weak actuator.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from safegym_cbf.compiled.jit import kernel, routine
+from safegym_cbf.compiled.packing import Cube, IndexCube, Tesseract, Vector
+from safegym_cbf.estimation.trackers import ERRORS, Tracks, give_up
+from safegym_cbf.model.residual import (
+    ENTRIES,
+    GAIN,
+    NETWORK,
+    OFFSET,
+    PUSH,
+    TIMING,
+    count_regressors,
+)
+
+# The priors' standard deviations. A wrong mass scales a whole row, which is most of an entry's error.
+_GAIN_PRIOR, _ENTRY_PRIOR, _CROSS_PRIOR = 0.2, 0.15, 0.1
+_NETWORK_PRIOR = 0.5  # a network that was trained apart may be right, or useless
+_TIMING_PRIOR = 1.0  # steps; more is for the actuator's identifier
+PUSH_PRIOR = 0.3  # of the inputs' sensitivity
+_DRIFT = 3e-4  # of a prior's variance at each step, so that a new payload is followed
+_OWN_SHARE = 0.1  # of a prior's variance: how far one plant may be from a fit to all
+_SIGMAS = 3.0  # a term stands out from here on, and a larger innovation is a gust
+
+
+class Coefficients(NamedTuple):
+    """Each plant's estimate. The terms are those of `Residual`."""
+
+    enabled: int
+    first: Vector  # the prior's mean (regressor)
+    prior: Vector  # its variance; zero for a term that is not learned step by step (regressor)
+    mean: Cube  # θ (plant, state, term)
+    covariance: Tesseract  # P (plant, state, term, term)
+    is_live: IndexCube  # whether its tracks may differ from zero (plant, state, term)
+    values: Vector  # of one row's terms at θ = 1 (term) [x/s]
+    gains: Vector  # P v (term)
+
+    def restart(self, plants: np.ndarray) -> None:
+        """Forget the disturbance with which the last episode began."""
+        self.mean[plants, :, OFFSET] = 0
+
+    def replace_row(self, row: int, mean: np.ndarray, covariance: np.ndarray) -> None:
+        """Give every plant a round's fit. Each may still differ in the terms with no unit."""
+        self.mean[:, row, : len(mean)], self.covariance[:, row] = mean, 0
+        self.covariance[:, row, : len(mean), : len(mean)] = covariance
+        flat = range(len(self.prior))
+        self.covariance[:, row, flat, flat] += _OWN_SHARE * self.prior
+
+
+def allocate_coefficients(
+    shape: tuple[int, int, int], width: int, gain: float, learns: tuple[bool, bool, bool, bool]
+) -> Coefficients:
+    """The prior, for `shape` = (plants, states, inputs) and up to `width` units in a row.
+
+    `learns` says whether these are learned: a disturbance, a row's gain, each entry of g, and the
+    share of a network.
+    """
+    (plants, n, m), (has_disturbance, has_gain, has_entries, has_network) = shape, learns
+    first, deviations = np.zeros((2, count_regressors(m)))
+    first[GAIN], first[NETWORK] = gain - 1, 1.0
+    deviations[GAIN], deviations[NETWORK] = has_gain * _GAIN_PRIOR, has_network * _NETWORK_PRIOR
+    deviations[TIMING] = has_gain * _TIMING_PRIOR
+    deviations[ENTRIES:] = has_entries * np.repeat([_ENTRY_PRIOR, _CROSS_PRIOR], m)
+    terms, enabled = len(first) + width, any(learns)
+    mean, covariance = np.zeros((plants, n, terms)), np.zeros((plants * enabled, n, terms, terms))
+    mean[..., : len(first)] = first
+    covariance[..., range(len(first)), range(len(first))] = deviations**2
+    return Coefficients(
+        enabled=int(enabled),
+        first=first,
+        prior=deviations**2,
+        mean=mean,
+        covariance=covariance,
+        is_live=np.zeros((plants, n, terms), np.int64),
+        values=np.zeros(terms),
+        gains=np.zeros(terms),
+    )
+
+
+@kernel
+def reset_term(state: Coefficients, plant: int, row: int, term: int, variance: float) -> None:
+    """Forget all evidence on a term with no unit."""
+    covariance = state.covariance[plant, row]
+    for other in range(len(covariance)):
+        covariance[term, other] = covariance[other, term] = 0.0
+    state.mean[plant, row, term], covariance[term, term] = state.first[term], variance
+
+
+@routine
+def forget_inputs(state: Coefficients, plant: int) -> None:
+    """Forget the errors of g that are the same everywhere."""
+    for row in range(state.mean.shape[1]):
+        for term in range(state.prior.size):
+            if term not in (PUSH, NETWORK, OFFSET):
+                reset_term(state, plant, row, term, state.prior[term])
+
+
+@kernel
+def drift(state: Coefficients, plant: int, row: int) -> None:
+    """Let one step pass."""
+    covariance = state.covariance[plant, row]
+    for term in range(state.prior.size):
+        if covariance[term, term] < state.prior[term]:
+            covariance[term, term] += _DRIFT * state.prior[term]
+
+
+@kernel
+def _stands_out(
+    state: Coefficients, tracks: Tracks, plant: int, row: int, terms: int, tracker: int, variance: float
+) -> bool:  # fmt: skip
+    result = False
+    for term in range(terms):
+        size = 1.0 if term < state.prior.size else state.mean[plant, row, term]
+        if term == OFFSET:
+            size = math.sqrt(state.covariance[plant, row, term, term]) / PUSH_PRIOR
+        if state.is_live[plant, row, term] and term != TIMING:
+            result |= (
+                size * tracks.error[plant, row, 1 + term, tracker]
+            ) ** 2 > _SIGMAS**2 * variance
+    return result
+
+
+@routine
+def update_coefficients(
+    state: Coefficients, tracks: Tracks, plant: int, row: int, terms: int, tracker: int, variance: float
+) -> None:  # fmt: skip
+    """Take one tracker's latest errors; `variance` is σ², that of its error if θ were right [x²]."""
+    if not _stands_out(state, tracks, plant, row, terms, tracker, variance):
+        return
+    covariance, missed, is_live = (
+        state.covariance[plant, row],
+        tracks.error[plant, row],
+        state.is_live[plant, row],
+    )
+    for a in range(terms):
+        total = 0.0
+        for b in range(terms):
+            total += covariance[a, b] * missed[1 + b, tracker] if is_live[b] else 0.0
+        state.gains[a] = total
+        variance += total * missed[1 + a, tracker] if is_live[a] else 0.0
+    innovation = missed[ERRORS, tracker]
+    variance = max(variance, (innovation / _SIGMAS) ** 2)
+    if not 0.0 < variance < math.inf:
+        return
+    for a in range(terms):
+        change = state.gains[a] * innovation / variance
+        state.mean[plant, row, a] += change
+        if is_live[a]:
+            give_up(tracks, plant, row, 1 + a, change)
+        for b in range(terms):
+            covariance[a, b] -= state.gains[a] * state.gains[b] / variance

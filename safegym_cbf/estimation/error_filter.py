@@ -1,0 +1,166 @@
+"""One step of the filter on the model's error, ẋ − f − g a = Σ θ φ(x) c(x, a) + w(t).
+
+It reads the step from the history, so that the latest steps can be filtered again whenever the units
+or the actuator have changed. Nothing else is needed to keep θ and w consistent with them.
+"""
+
+from typing import NamedTuple
+
+from safegym_cbf.compiled.jit import kernel, routine
+from safegym_cbf.compiled.packing import Vector
+from safegym_cbf.estimation.coefficients import (
+    PUSH_PRIOR,
+    Coefficients,
+    drift,
+    reset_term,
+    update_coefficients,
+)
+from safegym_cbf.estimation.history import History, slot_at
+from safegym_cbf.estimation.observer import ObserverState, best_tracker, score_trackers
+from safegym_cbf.estimation.trackers import ERRORS, add_level, clear, correct, innovate
+from safegym_cbf.model.residual import (
+    ENTRIES,
+    GAIN,
+    NETWORK,
+    OFFSET,
+    PUSH,
+    TIMING,
+    Residual,
+)
+
+_LEAST_NOISE = 0.03  # of the inputs' sensitivity, for what the terms cannot express
+_RESISTED_DOUBT = 0.5  # of a stop's or a contact's effect, which a wrong model gets wrong too
+
+
+class ErrorFilter(NamedTuple):
+    """The parts that a step works on."""
+
+    residual: Residual
+    history: History
+    observer: ObserverState
+    coefficients: Coefficients
+    strength: Vector  # the inputs' (input) [u]
+
+    def gain(self, plant: int) -> float:
+        """1 + Δg / g where the plant last was, averaged over the entries by how well each is known."""
+        residual, state, history = self.residual, self.coefficients, self.history
+        ...
+
+
+@routine
+def _fill_values(
+    f: ErrorFilter, plant: int, row: int, age: int, network: float
+) -> tuple[float, float]:
+    """Of one row's terms. Return the error that they leave, and the inputs' sensitivity [x/s]."""
+    history, values, residual, m = f.history, f.coefficients.values, f.residual, f.strength.size
+    slot, before = slot_at(history, plant, age), slot_at(history, plant, age + 1)
+    has_before = age < history.run[plant]
+    g, acting, slip = (
+        history.input_matrix[plant, slot, row],
+        history.acting[plant, slot],
+        history.slip[plant, slot],
+    )
+    error, sensitivity = history.response[plant, slot, row], 0.0
+    values[PUSH], values[GAIN], values[NETWORK], values[OFFSET], values[TIMING] = (
+        1.0,
+        0.0,
+        network,
+        1.0,
+        0.0,
+    )
+    for j in range(m):
+        error -= g[j] * acting[j]
+        sensitivity += abs(g[j]) * f.strength[j]
+        values[ENTRIES + j] = g[j] * (acting[j] + slip[j])
+        values[GAIN] += values[ENTRIES + j]
+        values[TIMING] += g[j] * (
+            acting[j] - (history.acting[plant, before, j] if has_before else 0.0)
+        )
+    for j in range(m):
+        values[ENTRIES + m + j] = (
+            sensitivity * (acting[j] + slip[j]) / f.strength[j] if f.strength[j] else 0.0
+        )
+    for k in range(residual.counts[0]):
+        if residual.rows[k] == row:
+            values[residual.slots[k]] = residual.activations[k] * values[residual.regressors[k]]
+    for term in range(residual.terms[row]):
+        error -= f.coefficients.mean[plant, row, term] * values[term]
+    return error, sensitivity
+
+
+@kernel
+def _is_tracked(f: ErrorFilter, plant: int, row: int, term: int) -> bool:
+    """Only a term that can be learned, and that has been other than zero, needs tracks."""
+    state = f.coefficients
+    if not state.is_live[plant, row, term] and state.values[term] != 0.0:
+        if state.covariance[plant, row, term, term] > 0.0:
+            state.is_live[plant, row, term] = 1
+            clear(f.observer.tracks, plant, row, 1 + term)
+    return state.is_live[plant, row, term] != 0
+
+
+@routine
+def clear_row(f: ErrorFilter, plant: int, row: int, age: int, is_unknown: bool) -> None:
+    """Start one row's tracks from zero, before the step of `age` steps ago.
+
+    If the disturbance then `is_unknown`, it is learned as the coefficient `OFFSET`.
+    """
+    clear(f.observer.tracks, plant, row, ERRORS)
+    for term in range(f.coefficients.values.size):
+        f.coefficients.is_live[plant, row, term] = 0
+    sensitivity = _fill_values(f, plant, row, age, 0.0)[1] if is_unknown else 0.0
+    reset_term(f.coefficients, plant, row, OFFSET, (PUSH_PRIOR * sensitivity) ** 2)
+
+
+@routine
+def settle_row(
+    f: ErrorFilter, plant: int, row: int, age: int, network: float, share: float
+) -> None:
+    """Add a share of one step to the tracks' levels, as if it had always been so."""
+    tracks, bank = f.observer.tracks, f.observer.bank
+    error = _fill_values(f, plant, row, age, network)[0]
+    add_level(tracks, bank, plant, row, ERRORS, share * error)
+    for term in range(f.residual.terms[row]):
+        if _is_tracked(f, plant, row, term):
+            add_level(tracks, bank, plant, row, 1 + term, share * f.coefficients.values[term])
+
+
+@routine
+def filter_row(
+    f: ErrorFilter, plant: int, row: int, age: int, network: float, noise: float, learns: bool
+) -> float:
+    """Take one row of the step of `age` steps ago, whose units are evaluated.
+
+    Args:
+        network: the output of the network that was trained apart [x/s].
+        noise: the sensor's standard deviation [x].
+        learns: whether θ may change.
+
+    Returns the error that the terms left, which is w and noise [x/s].
+    """
+    observer, state, terms = f.observer, f.coefficients, f.residual.terms[row]
+    slot, tracks = slot_at(f.history, plant, age), observer.tracks
+    dt = f.history.dt[plant, slot]
+    error, sensitivity = _fill_values(f, plant, row, age, network)
+    left, is_learned = error + state.mean[plant, row, OFFSET], False
+    innovate(tracks, plant, row, ERRORS, error, dt)
+    for term in range(terms):
+        if _is_tracked(f, plant, row, term):
+            innovate(tracks, plant, row, 1 + term, state.values[term], dt)
+            is_learned = True
+    if is_learned and learns:
+        best = best_tracker(observer, plant, row, noise)
+        variance = max(observer.loss[plant, row, best], noise**2 * observer.bank.noise_gain[best])
+        doubt = _RESISTED_DOUBT * f.history.resisted[plant, slot, row]
+        variance += ((_LEAST_NOISE * sensitivity) ** 2 + doubt**2) * dt**2
+        drift(state, plant, row)
+        update_coefficients(state, tracks, plant, row, terms, best, variance)
+    score_trackers(observer, plant, row)
+    per_step = 1.0 / max(
+        dt, observer.dt
+    )  # a short step is mostly noise, so it earns no larger gain
+    correct(tracks, observer.bank, plant, row, ERRORS, per_step, dt)
+    for term in range(terms):
+        if state.is_live[plant, row, term]:
+            correct(tracks, observer.bank, plant, row, 1 + term, per_step, dt)
+    return left

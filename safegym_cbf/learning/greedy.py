@@ -1,0 +1,134 @@
+"""The default learner: filling the replay memory, and deciding when a round is worth its time.
+
+The wait for a round doubles each time that one finds nothing. It is short again once the observer
+meets more than it has met of late.
+"""
+
+import numpy as np
+
+from safegym_cbf.estimation.error_filter import ErrorFilter
+from safegym_cbf.estimation.history import SEGMENT
+from safegym_cbf.learning.greedy_round import Model, Outcome, Setting, greedy_round, reach_of
+from safegym_cbf.learning.knode import KNODE
+from safegym_cbf.learning.runner import RoundRunner
+from safegym_cbf.learning.segments import SHORTEST, Segments, cut, thinned
+
+_FEWEST = 8  # segments in a memory
+_BATCH = 16  # segments that are taken at once, and thinned out at once
+_LONGEST_WAIT = 4096  # steps; the record of the observer's peaks also fades in this time
+_SURPRISING = 1.5  # times that record
+
+
+class GreedyTrainer:
+    """Holds what the rounds have fitted, and the memory that they fit it to.
+
+    Attributes:
+        reach: the share of the inputs' effect by which that model varies from place to place.
+    """
+
+    def __init__(
+        self, knode: KNODE, dt: float, runner: RoundRunner, setting: Setting, model: Model,
+        segments: Segments, plants: int,
+    ) -> None:  # fmt: skip
+        self._runner, self.setting, self.model, self._is_frozen = (
+            runner,
+            setting,
+            model,
+            knode.frozen,
+        )
+        self._capacity = max(round(knode.memory / dt / SEGMENT), _FEWEST)
+        self._wait = self._period = max(round(knode.interval / dt), 1)
+        self._segments, self._arrivals = (
+            thinned(segments, model.units, self._capacity),
+            list[Segments](),
+        )
+        self.time = self._last_round = int(segments.time.max(initial=0))
+        self._episodes = segments.episode.max(initial=-1) + 1 + np.arange(plants)
+        self._record, self._has_news = np.zeros(segments.noise.shape[1]), len(segments.dt) > 0
+        self.reach = reach_of(model.units, segments, setting.strength)
+
+    def _cut(
+        self,
+        errors: ErrorFilter,
+        noise: np.ndarray,
+        plants: np.ndarray,
+        lengths: np.ndarray,
+        ends: np.ndarray,
+    ) -> Segments:
+        labels = self.time, self._episodes[plants], noise[plants]
+        return cut(
+            errors.history, plants, lengths[plants], ends[plants], *labels, errors.residual.periods
+        )
+
+    def collect(self, errors: ErrorFilter, noise: np.ndarray) -> None:
+        """Take the segments that have closed. Of very many, half are the most surprising."""
+        history, peaks = errors.history, errors.observer.peak
+        plants = np.flatnonzero(history.closed >= SHORTEST)
+        if len(plants) and not self._is_frozen:
+            surprise = (peaks[plants] / (self._record + 1e-300)).max(axis=1)
+            if surprise.max() > _SURPRISING:
+                self._wait = self._period
+            self._record = np.maximum(
+                self._record * (1 - SEGMENT / _LONGEST_WAIT) ** min(len(plants) / len(peaks), 1),
+                peaks[plants].max(axis=0),
+            )
+            peaks[plants], self._has_news = 0, True
+            if len(plants) > _BATCH:
+                by_surprise = plants[np.argsort(-surprise)]
+                others = np.random.default_rng(self.time).choice(
+                    by_surprise[_BATCH // 2 :], _BATCH // 2, replace=False
+                )
+                plants = np.r_[others, by_surprise[: _BATCH // 2]]
+            self._arrivals.append(
+                self._cut(errors, noise, plants, history.closed, history.closed_at)
+            )
+        history.closed[:] = history.has_closed[0] = 0
+        if sum(len(part.dt) for part in self._arrivals) >= _BATCH:
+            self._take_arrivals()
+
+    def _take_arrivals(self) -> None:
+        if self._runner.is_busy:  # its outcome refers to the memory as it is
+            self._arrivals = [
+                thinned(Segments.join(self._arrivals), self.model.units, self._capacity)
+            ]
+        else:
+            joined = Segments.join([self._segments, *self._arrivals])
+            self._segments, self._arrivals = thinned(joined, self.model.units, self._capacity), []
+
+    def end_episodes(self, errors: ErrorFilter, noise: np.ndarray, plants: np.ndarray) -> None:
+        """Keep some plants' last steps, which may be a crash."""
+        errors.history.close(plants)
+        self.collect(errors, noise)
+        self._episodes[plants] = self._episodes.max() + 1 + np.arange(len(plants))
+
+    def remembered(self, errors: ErrorFilter, noise: np.ndarray) -> Segments:
+        """The memory, with the segments that are still open."""
+        lengths = errors.history.run % SEGMENT
+        plants = np.flatnonzero(lengths >= SHORTEST)[: 0 if self._is_frozen else _BATCH]
+        latest = self._cut(errors, noise, plants, lengths, errors.history.steps)
+        joined = Segments.join([self._segments, *self._arrivals, latest])
+        return thinned(joined, self.model.units, self._capacity)
+
+    def step(self, errors: ErrorFilter, noise: np.ndarray) -> tuple[Outcome, np.ndarray] | None:
+        """Count one control step. If the model changed, return how, and each segment's age."""
+        self.time += 1
+        if errors.history.has_closed[0]:
+            self.collect(errors, noise)
+        if self._runner.is_busy:
+            outcome = self._runner.poll()
+        elif self.time - self._last_round < self._wait or not self._has_news or self._is_frozen:
+            return None
+        else:
+            self._take_arrivals()
+            self._last_round, self._has_news = self.time, False
+            self._wait = min(2 * self._wait, max(_LONGEST_WAIT, self._period))
+            outcome = self._runner.run(greedy_round, self.setting, self.model, self._segments)
+        if outcome is None or not outcome.covariances:
+            return None
+        ages = self.time - self._segments.time
+        self.model, self._segments = outcome.model, self._segments.select(outcome.is_kept)
+        self._wait, self.reach = (
+            self._period,
+            reach_of(self.model.units, self._segments, self.setting.strength),
+        )
+        return outcome, ages

@@ -1,0 +1,258 @@
+"""Choosing one row's units: the greedy search for the network with the least loss.
+
+A move adds a unit, lets one depend on a further state, or removes one. Candidates are placed where
+the errors are largest, and ranked by the fall of the loss in their coefficient alone. The best is
+fitted in full, and stays if that pays its price.
+
+Each candidate is also ranked on the newest segments alone. If those ask for it and the older ones
+refuse it, the world has changed, and the older ones are dropped.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from safegym_cbf.estimation.history import SEGMENT
+from safegym_cbf.learning.regression import WEIGHT_PRICE, Fit, Trial
+from safegym_cbf.learning.segments import Segments
+
+_WIDTHS = (1.0, 0.35, 0.12, 0.04)  # of candidates, in a state's spread; fitting bridges the gaps
+_MOST_STATES = 8  # that are tried in one move, which bounds its work on a large robot
+_ITERATIONS = 6
+_PROMISING = 1.5 * WEIGHT_PRICE  # nats; fitting its shape seldom more than doubles a unit's worth
+_CHANGE_PRICE = 4 * WEIGHT_PRICE  # as much as a unit
+_LEAST_CHANGE = 0.15  # of the row's scale; a smaller one is left to the disturbance
+_BEARS = 0.1  # of the largest effect of a term: a segment with less says nothing about it
+
+
+class Choices(NamedTuple):
+    """What a row's search may use."""
+
+    regressors: np.ndarray  # for new units; the first two are tried in every move
+    is_place: np.ndarray  # whether the inputs do not drive it directly (state)
+    borrowed: Fit  # the other rows' units, since one cause often acts on several rows
+    width: int  # the most units
+
+
+class _Ranking(NamedTuple):
+    """Candidates, by their sums over each segment (segment, candidate)."""
+
+    regressors: np.ndarray
+    centres: np.ndarray
+    shapes: np.ndarray
+    agreement: np.ndarray  # Σ column · error
+    energy: np.ndarray  # Σ column²
+    falls: np.ndarray  # of the loss (candidate)
+    weights: np.ndarray  # the coefficient that gives it (candidate)
+
+
+def _score(trial: Trial, columns: np.ndarray, prior: float = 1.0) -> tuple[np.ndarray, ...]:
+    """The last four fields of a `_Ranking`. What the present terms can do does not count."""
+    white = trial.whitened(columns)
+    agreement = (trial.white_errors[:, None].astype(white.dtype) @ white)[:, 0].astype(float)
+    energy = np.einsum("skc,skc->sc", white, white).astype(float)
+    size = trial.errors.size
+    shared = trial.design.reshape(size, -1).T.astype(white.dtype) @ white.reshape(size, -1)
+    own = (
+        np.maximum(
+            energy.sum(axis=0) * (1 + 1e-4) - (shared * (trial.covariance @ shared)).sum(axis=0), 0
+        )
+        + prior
+    )
+    weights = agreement.sum(axis=0) / own
+    return agreement, energy, weights**2 * own / 2, weights
+
+
+def _candidates(
+    trial: Trial, choices: Choices, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The centres and shapes of ramps and bumps in one state, of bumps in every place, and more."""
+    states = trial.data.states
+    n, table = len(states), states.reshape(len(states), -1)
+    blocks = (
+        np.abs(trial.errors.reshape(len(trial.errors), -1, 4).mean(axis=2)) * trial.counts[:, None]
+    )
+    suspicion = np.abs(trial.white_errors).ravel() ** 4 + 1e-300
+    rough = trial.judgement.costs + 1e-9 - trial.judgement.costs.min()
+    worst = rng.choice(len(rough), p=rough**2 / (rough**2).sum())
+    spots = (
+        rng.choice(suspicion.size, p=suspicion / suspicion.sum()),
+        4 * blocks.argmax() + 2,
+        worst * SEGMENT + 4 * blocks[worst].argmax() + 2,
+    )
+    tried = np.eye(n)[rng.permutation(n)[:_MOST_STATES]]
+    bumps = np.vstack([tried, choices.is_place]) if choices.is_place.sum() > 1 else tried
+    centres, shapes = (
+        [trial.fit.centres, choices.borrowed.centres],
+        [trial.fit.shapes, choices.borrowed.shapes],
+    )
+    for centre in table[:, spots].T:
+        # A ramp rises away from most of the data, so that it bears on few segments.
+        ramps = tried * np.where(centre > table.mean(axis=1), 1.0, -1.0)
+        for width in _WIDTHS:
+            shapes.append(np.c_[np.zeros(len(ramps)), ramps / width, 0 * ramps])
+            shapes.append(np.c_[np.zeros(len(bumps)), 1e-9 * bumps, -bumps / width**2])
+            centres.append(np.tile(centre, (len(ramps) + len(bumps), 1)))
+    return np.concatenate(centres), np.concatenate(shapes)
+
+
+def _rank(trial: Trial, choices: Choices, rng: np.random.Generator) -> _Ranking:
+    centres, shapes = _candidates(trial, choices, rng)
+    activations = trial.data.activations(centres, shapes, np.float32)
+    regressors = np.r_[choices.regressors[:2], rng.permutation(choices.regressors[2:])[:1]]
+    scores = [
+        _score(trial, activations * trial.data.regressors[k].astype(np.float32)) for k in regressors
+    ]
+    repeated = np.tile(np.arange(len(shapes)), len(regressors))
+    sums = (np.concatenate(parts, axis=-1) for parts in zip(*scores, strict=True))
+    return _Ranking(np.repeat(regressors, len(shapes)), centres[repeated], shapes[repeated], *sums)
+
+
+def _with_candidate(trial: Trial, ranking: _Ranking, best: int, counts: np.ndarray) -> Trial:
+    fit = trial.fit.with_unit(
+        ranking.regressors[best], ranking.centres[best], ranking.shapes[best], 0.0
+    )
+    return _solved(Trial(trial.data, fit, counts)).improved(_ITERATIONS)
+
+
+def _solved(trial: Trial) -> Trial:
+    return trial.improved(1)
+
+
+def _add_unit(trial: Trial, ranking: _Ranking) -> Trial:
+    prices = WEIGHT_PRICE * (ranking.shapes[:, 1:] != 0).sum(axis=1) / 2
+    best = int((ranking.falls - prices).argmax())
+    if not ranking.falls[best] > _PROMISING:
+        return trial
+    fit = trial.fit.with_unit(
+        ranking.regressors[best], ranking.centres[best], ranking.shapes[best], ranking.weights[best]
+    )
+    start = Trial(trial.data, fit, trial.counts)
+    start.judgement = trial.judgement
+    start.loss = np.inf
+    return start.improved(_ITERATIONS)
+
+
+def _extend_unit(trial: Trial, allowed: np.ndarray, rng: np.random.Generator) -> Trial:
+    """Free one more slope, or a slope and a curvature. `allowed` is (unit, state)."""
+    fit, n = trial.fit, len(trial.data.states)
+    is_open = ~fit.is_free & np.c_[np.zeros(len(allowed), bool), allowed, allowed]
+    places = np.flatnonzero(is_open)
+    is_open.flat[rng.permutation(places)[8 * _MOST_STATES :]] = False
+    if not is_open.any():
+        return trial
+    *_, falls, weights = _score(trial, trial.shape_columns(is_open).astype(np.float32), 0.1)
+    best = int(falls.argmax())
+    if not falls[best] > _PROMISING / 2:
+        return trial
+    (unit, place), shapes = np.argwhere(is_open)[best], fit.shapes.copy()
+    shapes[unit, [place, 1 + (place - 1) % n]] += 1e-9
+    return Trial(trial.data, fit._replace(shapes=shapes), trial.counts).improved(_ITERATIONS)
+
+
+def pruned(trial: Trial) -> Trial:
+    """Without the units that the others can stand in for."""
+    while count := len(trial.weights):
+        rises = trial.weights**2 / np.diag(trial.covariance)[-count:] / 2
+        prices = WEIGHT_PRICE * (trial.fit.is_free.sum(axis=1) + 1)
+        unit = int((rises / prices).argmin())
+        if rises[unit] > 3 * prices[unit]:
+            break
+        start = Trial(trial.data, trial.fit.without(unit), trial.counts)
+        start.judgement, start.loss = trial.judgement, np.inf
+        smaller = start.improved(3)
+        if not smaller.loss < trial.loss:
+            break
+        trial = smaller
+    return trial
+
+
+class _Change(NamedTuple):
+    """A fit to what is left once the older segments that refuse it are dropped."""
+
+    trial: Trial
+    fall: float  # of the loss on those that are left
+    is_confirmed: bool  # whether it was met on two separate visits
+    unit: int  # the present unit that it rescales, or a negative number
+
+
+def _effects(trial: Trial, predictions: np.ndarray) -> np.ndarray:
+    return np.abs(predictions).max(axis=-1) * trial.counts
+
+
+def _find_change(trial: Trial, ranking: _Ranking, segments: Segments) -> _Change | None:
+    agreement, energy = (
+        np.cumsum(sums[::-1], axis=0)[::-1] for sums in (ranking.agreement, ranking.energy)
+    )
+    # The fall from giving the segments before and after each time a coefficient of their own.
+    earlier = (agreement[0] - agreement) ** 2 / (energy[0] - energy + 1)
+    later = agreement**2 / (energy + 1)
+    falls = (later + earlier - later[0]) / 2
+    falls *= np.abs(agreement) > _LEAST_CHANGE * (energy + 1)
+    since, best = np.unravel_index(np.minimum(falls, later / 2).argmax(), falls.shape)
+    if not min(falls[since, best], later[since, best] / 2) > max(ranking.falls.max(), _PROMISING):
+        return None
+    data, is_new = trial.data, np.arange(len(trial.counts)) >= since
+    regressor, centre, shape = ranking.regressors[best], ranking.centres[best], ranking.shapes[best]
+    effects = _effects(
+        trial, data.activations(centre[None], shape[None])[0] * data.regressors[regressor]
+    )
+    bears = effects > _BEARS * effects.max()
+    weight = agreement[since, best] / (energy[since, best] + 1)
+    # Each other unit keeps the segment that it rests on most.
+    others = _effects(trial, trial.unit_columns)
+    is_same = (others[:, bears].max(axis=1, initial=0) > 0.5 * others.max(axis=1)) & (
+        others[:, bears & is_new].max(axis=1, initial=0) > 0.5 * others.max(axis=1)
+    )
+    counts = trial.counts & (is_new | ~bears)
+    counts[others[~is_same].argmax(axis=1)] = True
+    before = Trial(data, trial.fit, counts)
+    after = pruned(
+        Trial(data, trial.fit.with_unit(regressor, centre, shape, weight), counts).improved(
+            _ITERATIONS
+        )
+    )
+    fall = before.loss - after.loss - _CHANGE_PRICE
+    dropped = trial.counts & ~counts
+    whole = Trial(data, after.fit, trial.counts)
+    refusal = (whole.judgement.costs - trial.judgement.costs)[dropped].sum()
+    moved = np.abs(whole.errors - trial.errors)[counts & is_new].max()
+    if not (fall > 0 and refusal > _CHANGE_PRICE and moved > _LEAST_CHANGE):
+        return None
+    asking = np.flatnonzero(
+        (before.judgement.costs - after.judgement.costs > WEIGHT_PRICE) & is_new
+    )
+    is_apart = (np.diff(segments.time[asking]) > 2 * SEGMENT) | (
+        np.diff(segments.episode[asking]) != 0
+    )
+    return _Change(
+        after, fall, bool(is_apart.any()), int(is_same.argmax()) if is_same.any() else -1
+    )
+
+
+def search(
+    trial: Trial, choices: Choices, segments: Segments | None, moves: int, rng: np.random.Generator
+) -> Trial:
+    """Make up to `moves` moves. With no `segments`, the world is taken not to change."""
+    trial = pruned(trial.improved(2))
+    for _ in range(moves):
+        ranking = _rank(trial, choices, rng)
+        change = None if segments is None else _find_change(trial, ranking, segments)
+        allowed = np.ones(trial.fit.centres.shape, bool)
+        rivals = []
+        if change and change.unit >= 0:
+            # A push moves the states that it acts on, so they always tell a visit without it.
+            allowed[:] = choices.is_place
+        elif len(trial.weights) < choices.width:
+            rivals.append(_add_unit(trial, ranking))
+        best = min([_extend_unit(trial, allowed, rng), *rivals], key=lambda rival: rival.loss)
+        fall = trial.loss - best.loss
+        if change and change.fall > 2 * fall:
+            if not change.is_confirmed or len(change.trial.weights) > choices.width:
+                break
+            trial = change.trial
+        elif fall > 0:
+            trial = pruned(best)
+        else:
+            break
+    return trial

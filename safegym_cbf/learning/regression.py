@@ -1,0 +1,200 @@
+"""Fitting one row's units to the memory, by Levenberg and Marquardt's method.
+
+The loss is the paper's, the error of the state that the hybrid model predicts, weighed as in
+`likelihood.py`. Priors and a price for each weight are added, so that it counts in nats, and
+a network with more units is better only if the data are evidence for them.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from safegym_cbf.learning.likelihood import Judgement, Likelihood
+from safegym_cbf.model.residual import Units
+
+WEIGHT_PRICE = 3.5  # nats: about half the logarithm of the steps in a full memory, as in the BIC
+_UNIT_PRIOR = 1.5  # of the row's scale: a unit may outdo the inputs
+# The hidden weights have a Cauchy prior of this width, so a sharper unit costs only a logarithm.
+_SHAPE_PRIOR = 2.0
+# In the sensor's standard deviations. A sharper unit could fit the noise that it is fed.
+_SHARPEST = 40.0
+_FIRST_DAMPING, _DAMPING_FACTOR = 1e-3, 8.0
+_CONVERGED = 0.3  # nats
+
+
+class Fit(NamedTuple):
+    """One row's terms, in the row's scale and the states' spreads."""
+
+    regressors: np.ndarray  # (unit)
+    centres: np.ndarray  # (unit, state)
+    shapes: np.ndarray  # b, then w, then q; a zero w or q is not fitted (unit, 1 + 2 state)
+    coefficients: np.ndarray  # θ (regressor + unit)
+
+    @property
+    def is_free(self) -> np.ndarray:
+        """Which of `shapes` are fitted."""
+        return (self.shapes != 0) | (np.arange(self.shapes.shape[1]) == 0)
+
+    def with_unit(
+        self, regressor: int, centre: np.ndarray, shape: np.ndarray, weight: float
+    ) -> "Fit":
+        """The same, with one more unit."""
+        added = regressor, centre, shape, weight
+        return Fit(*(np.concatenate([old, [new]]) for old, new in zip(self, added, strict=True)))
+
+    def without(self, unit: int) -> "Fit":
+        """The same, with one unit fewer."""
+        places = unit, unit, unit, unit - len(self.regressors)
+        return Fit(*(np.delete(old, at, axis=0) for old, at in zip(self, places, strict=True)))
+
+
+class Regression:
+    """One row's data. Arrays are (segment, step), with any further axis first.
+
+    Attributes:
+        states: in their spreads (state, segment, step).
+        regressors, target: in the row's scale, for coefficients of the size of one.
+        means, variances: the prior of the terms with no unit; a variance of zero fixes one.
+        blur: the sensor's noise, in the states' spreads (state).
+    """
+
+    def __init__(
+        self, states: np.ndarray, regressors: np.ndarray, target: np.ndarray,
+        likelihood: Likelihood, prior: tuple[np.ndarray, np.ndarray], blur: np.ndarray,
+    ) -> None:  # fmt: skip
+        self.states, self.regressors, self.target = states, regressors, target
+        self.likelihood, self.means = likelihood, prior[0]
+        self.fitted = np.flatnonzero((prior[1] > 0) & regressors.any(axis=(1, 2)))
+        self.variances = prior[1][self.fitted]
+        self.stiffness = np.r_[0, _SHARPEST * blur, (_SHARPEST * blur) ** 2] ** 2
+
+    def activations(
+        self, centres: np.ndarray, shapes: np.ndarray, kind: type = float
+    ) -> np.ndarray:
+        """φ of some units (unit, segment, step)."""
+        n = len(self.states)
+        z = np.empty((len(shapes), *self.target.shape), kind)
+        for own, centre, shape in zip(z, centres, shapes, strict=True):
+            own[:] = shape[0]
+            for i in np.flatnonzero((shape[1 : 1 + n] != 0) | (shape[1 + n :] != 0)):
+                d = self.states[i] - centre[i]
+                own += d * (shape[1 + i] + shape[1 + n + i] * d)
+        np.tanh(z, out=z)
+        z += 1
+        z *= 0.5
+        return z
+
+
+class Trial:
+    """A fit, judged on the segments that count."""
+
+    def __init__(self, data: Regression, fit: Fit, counts: np.ndarray) -> None:
+        self.data, self.fit, self.counts = data, fit, counts
+        first = len(data.regressors)
+        self.activations = data.activations(fit.centres, fit.shapes)
+        self.unit_columns = self.activations * data.regressors[fit.regressors]
+        self.weights = fit.coefficients[first:]
+        self.errors = data.target - np.tensordot(fit.coefficients[:first], data.regressors, 1)
+        self.errors -= np.tensordot(self.weights, self.unit_columns, 1)
+        self.judgement: Judgement = data.likelihood.judge(self.errors, counts)
+        self._linear = np.r_[data.fitted, first : len(fit.coefficients)]
+        self._deviations = np.r_[(fit.coefficients[:first] - data.means)[data.fitted], self.weights]
+        self.precisions = 1 / np.r_[data.variances, np.full(len(self.weights), _UNIT_PRIOR**2)]
+        squares = fit.shapes**2
+        self.loss = float(
+            self.judgement.costs.sum()
+            + self.precisions @ self._deviations**2 / 2
+            + (np.log1p(squares / _SHAPE_PRIOR**2) + data.stiffness * squares / 2).sum()
+            + WEIGHT_PRICE * (fit.is_free.sum() + len(self.weights))
+        )
+
+    @cached_property
+    def whiteners(self) -> np.ndarray:
+        """Under this judgement (segment, step, step)."""
+        return self.data.likelihood.whiteners(self.judgement.classes, self.counts)
+
+    def whitened(self, columns: np.ndarray) -> np.ndarray:
+        """From (column, segment, step) to (segment, step, column)."""
+        return self.whiteners.astype(columns.dtype, copy=False) @ columns.transpose(1, 2, 0)
+
+    @cached_property
+    def white_errors(self) -> np.ndarray:
+        """(segment, step)."""
+        return self.whitened(self.errors[None])[..., 0]
+
+    @cached_property
+    def design(self) -> np.ndarray:
+        """The whitened columns of the fitted coefficients (segment, step, column)."""
+        return self.whitened(
+            np.concatenate([self.data.regressors[self.data.fitted], self.unit_columns])
+        )
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """Of the fitted coefficients, with the units' shapes as they are."""
+        table = self.design.reshape(self.errors.size, -1)
+        return np.linalg.inv(table.T @ table + np.diag(self.precisions))
+
+    def shape_columns(self, which: np.ndarray) -> np.ndarray:
+        """∂prediction/∂shapes, for those that are marked (column, segment, step)."""
+        n, fit = len(self.data.states), self.fit
+        steepness = 2 * self.weights[:, None, None] * self.unit_columns * (1 - self.activations)
+        units, places = np.nonzero(which)
+        columns = steepness[units]
+        for column, unit, place in zip(columns, units, places - 1, strict=True):
+            if place >= 0:
+                d = self.data.states[place % n] - fit.centres[unit, place % n]
+                column *= d if place < n else d * d
+        return columns
+
+    def improved(self, iterations: int) -> "Trial":
+        """After up to so many steps of all weights."""
+        best, damping, is_free = self, _FIRST_DAMPING, self.fit.is_free
+        for _ in range(iterations):
+            fit, shapes = best.fit, best.fit.shapes[is_free]
+            table = np.concatenate(
+                [best.design, best.whitened(best.shape_columns(is_free))], axis=2
+            )
+            table = table.reshape(self.errors.size, -1)
+            stiffness = np.broadcast_to(self.data.stiffness, is_free.shape)[is_free]
+            precisions = np.r_[best.precisions, 2 / (_SHAPE_PRIOR**2 + shapes**2) + stiffness]
+            hessian = table.T @ table + np.diag(precisions)
+            slope = (
+                table.T @ best.white_errors.ravel() - precisions * np.r_[best._deviations, shapes]
+            )
+            linear = len(best._linear)
+            extra = np.diag(hessian) * (np.arange(len(slope)) >= linear)
+            for _ in range(4):
+                step = np.linalg.solve(hessian + damping * np.diag(extra), slope)
+                coefficients, moved = fit.coefficients.copy(), fit.shapes.copy()
+                coefficients[best._linear] += step[:linear]
+                moved[is_free] += step[linear:]
+                trial = Trial(
+                    self.data, fit._replace(shapes=moved, coefficients=coefficients), self.counts
+                )
+                if trial.loss < best.loss:
+                    break
+                damping *= _DAMPING_FACTOR
+            fall, damping = best.loss - trial.loss, damping / _DAMPING_FACTOR
+            best = trial if fall > 0 else best
+            if not fall > _CONVERGED:
+                break
+        return best
+
+
+def as_fit(units: Units, flat: np.ndarray, spread: np.ndarray, sizes: np.ndarray) -> Fit:
+    """One row's units, where `sizes` are the coefficients that count as one (regressor)."""
+    shapes = np.c_[units.bias, units.slope * spread, units.curvature * spread**2]
+    coefficients = np.r_[flat / sizes, units.weight / sizes[units.regressor]]
+    return Fit(units.regressor, units.centre / spread, shapes, coefficients)
+
+
+def as_units(fit: Fit, row: int, spread: np.ndarray, sizes: np.ndarray) -> Units:
+    """The inverse of `as_fit`."""
+    bias, slope, curvature = np.hsplit(fit.shapes, [1, 1 + len(spread)])
+    weight = fit.coefficients[len(sizes) :] * sizes[fit.regressors]
+    rows, centre = np.full(len(weight), row), fit.centres * spread
+    return Units(
+        rows, fit.regressors, centre, bias[:, 0], slope / spread, curvature / spread**2, weight
+    )
