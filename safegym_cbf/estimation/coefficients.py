@@ -15,13 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from safegym_cbf.compiled.jit import kernel, routine
-from safegym_cbf.compiled.packing import Cube, IndexCube, Tesseract, Vector
+from safegym_cbf.compiled.packing import Cube, IndexCube, Matrix, Tesseract, Vector
 from safegym_cbf.estimation.trackers import ERRORS, Tracks, give_up
 from safegym_cbf.model.residual import (
     ENTRIES,
     GAIN,
     NETWORK,
-    OFFSET,
     PUSH,
     TIMING,
     count_regressors,
@@ -31,8 +30,9 @@ from safegym_cbf.model.residual import (
 _GAIN_PRIOR, _ENTRY_PRIOR, _CROSS_PRIOR = 0.2, 0.15, 0.1
 _NETWORK_PRIOR = 0.5  # a network that was trained apart may be right, or useless
 _TIMING_PRIOR = 1.0  # steps; more is for the actuator's identifier
-PUSH_PRIOR = 0.3  # of the inputs' sensitivity
 _DRIFT = 3e-4  # of a prior's variance at each step, so that a new payload is followed
+# An input that answers a gust follows it. So a term must also exceed the recent innovations.
+_LEAD, _PEAK_KEPT = 2.0, 0.9
 _OWN_SHARE = 0.1  # of a prior's variance: how far one plant may be from a fit to all
 _SIGMAS = 3.0  # a term stands out from here on, and a larger innovation is a gust
 
@@ -45,13 +45,10 @@ class Coefficients(NamedTuple):
     prior: Vector  # its variance; zero for a term that is not learned step by step (regressor)
     mean: Cube  # θ (plant, state, term)
     covariance: Tesseract  # P (plant, state, term, term)
+    recent: Matrix  # a fading peak of the innovation (plant, state) [x]
     is_live: IndexCube  # whether its tracks may differ from zero (plant, state, term)
     values: Vector  # of one row's terms at θ = 1 (term) [x/s]
     gains: Vector  # P v (term)
-
-    def restart(self, plants: np.ndarray) -> None:
-        """Forget the disturbance with which the last episode began."""
-        self.mean[plants, :, OFFSET] = 0
 
     def replace_row(self, row: int, mean: np.ndarray, covariance: np.ndarray) -> None:
         """Give every plant a round's fit. Each may still differ in the terms with no unit."""
@@ -69,7 +66,7 @@ def allocate_coefficients(
     `learns` says whether these are learned: a disturbance, a row's gain, each entry of g, and the
     share of a network.
     """
-    (plants, n, m), (has_disturbance, has_gain, has_entries, has_network) = shape, learns
+    (plants, n, m), (_, has_gain, has_entries, has_network) = shape, learns
     first, deviations = np.zeros((2, count_regressors(m)))
     first[GAIN], first[NETWORK] = gain - 1, 1.0
     deviations[GAIN], deviations[NETWORK] = has_gain * _GAIN_PRIOR, has_network * _NETWORK_PRIOR
@@ -85,28 +82,24 @@ def allocate_coefficients(
         prior=deviations**2,
         mean=mean,
         covariance=covariance,
+        recent=np.zeros((plants, n)),
         is_live=np.zeros((plants, n, terms), np.int64),
         values=np.zeros(terms),
         gains=np.zeros(terms),
     )
 
 
-@kernel
-def reset_term(state: Coefficients, plant: int, row: int, term: int, variance: float) -> None:
-    """Forget all evidence on a term with no unit."""
-    covariance = state.covariance[plant, row]
-    for other in range(len(covariance)):
-        covariance[term, other] = covariance[other, term] = 0.0
-    state.mean[plant, row, term], covariance[term, term] = state.first[term], variance
-
-
 @routine
 def forget_inputs(state: Coefficients, plant: int) -> None:
     """Forget the errors of g that are the same everywhere."""
-    for row in range(state.mean.shape[1]):
+    for row in range(state.mean.shape[1] * state.enabled):
+        covariance = state.covariance[plant, row]
         for term in range(state.prior.size):
-            if term not in (PUSH, NETWORK, OFFSET):
-                reset_term(state, plant, row, term, state.prior[term])
+            if term not in (PUSH, NETWORK):
+                for other in range(len(covariance)):
+                    covariance[term, other] = covariance[other, term] = 0.0
+                state.mean[plant, row, term] = state.first[term]
+                covariance[term, term] = state.prior[term]
 
 
 @kernel
@@ -125,8 +118,6 @@ def _stands_out(
     result = False
     for term in range(terms):
         size = 1.0 if term < state.prior.size else state.mean[plant, row, term]
-        if term == OFFSET:
-            size = math.sqrt(state.covariance[plant, row, term, term]) / PUSH_PRIOR
         if state.is_live[plant, row, term] and term != TIMING:
             result |= (
                 size * tracks.error[plant, row, 1 + term, tracker]
@@ -139,7 +130,13 @@ def update_coefficients(
     state: Coefficients, tracks: Tracks, plant: int, row: int, terms: int, tracker: int, variance: float
 ) -> None:  # fmt: skip
     """Take one tracker's latest errors; `variance` is σ², that of its error if θ were right [x²]."""
-    if not _stands_out(state, tracks, plant, row, terms, tracker, variance):
+    recent = state.recent[plant, row]
+    state.recent[plant, row] = max(
+        _PEAK_KEPT * recent, abs(tracks.error[plant, row, ERRORS, tracker])
+    )
+    if not _stands_out(
+        state, tracks, plant, row, terms, tracker, max(variance, (_LEAD * recent / _SIGMAS) ** 2)
+    ):
         return
     covariance, missed, is_live = (
         state.covariance[plant, row],
@@ -152,14 +149,16 @@ def update_coefficients(
             total += covariance[a, b] * missed[1 + b, tracker] if is_live[b] else 0.0
         state.gains[a] = total
         variance += total * missed[1 + a, tracker] if is_live[a] else 0.0
-    innovation = missed[ERRORS, tracker]
+    # A late input is no disturbance to cancel, so its share stays in the tracks.
+    late = state.mean[plant, row, TIMING] * missed[1 + TIMING, tracker] if is_live[TIMING] else 0.0
+    innovation = missed[ERRORS, tracker] - late
     variance = max(variance, (innovation / _SIGMAS) ** 2)
     if not 0.0 < variance < math.inf:
         return
     for a in range(terms):
         change = state.gains[a] * innovation / variance
         state.mean[plant, row, a] += change
-        if is_live[a]:
+        if is_live[a] and a != TIMING:
             give_up(tracks, plant, row, 1 + a, change)
         for b in range(terms):
             covariance[a, b] -= state.gains[a] * state.gains[b] / variance

@@ -6,24 +6,24 @@ or the actuator have changed. Nothing else is needed to keep θ and w consistent
 
 from typing import NamedTuple
 
+import numpy as np
+
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Vector
 from safegym_cbf.estimation.coefficients import (
-    PUSH_PRIOR,
     Coefficients,
     drift,
-    reset_term,
     update_coefficients,
 )
-from safegym_cbf.estimation.history import History, slot_at
+from safegym_cbf.estimation.history import SLOTS, History, slot_at
 from safegym_cbf.estimation.observer import ObserverState, best_tracker, score_trackers
 from safegym_cbf.estimation.trackers import ERRORS, add_level, clear, correct, innovate
 from safegym_cbf.model.residual import (
     ENTRIES,
     GAIN,
     NETWORK,
-    OFFSET,
     PUSH,
+    RELATIVE_RANGE,
     TIMING,
     Residual,
 )
@@ -42,9 +42,24 @@ class ErrorFilter(NamedTuple):
     strength: Vector  # the inputs' (input) [u]
 
     def gain(self, plant: int) -> float:
-        """1 + Δg / g where the plant last was, averaged over the entries by how well each is known."""
-        residual, state, history = self.residual, self.coefficients, self.history
-        ...
+        """1 + Δg / g at the plant's last step, as the mean over g's entries by their evidence."""
+        history, state, m = self.history, self.coefficients, len(self.strength)
+        slot = (history.steps[plant] - 1) % SLOTS
+        theta = self.residual.terms_at(history.midpoint[plant, slot], state.mean[plant])
+        relative = theta[:, GAIN, None] + theta[:, ENTRIES : ENTRIES + m]
+        is_entry = history.input_matrix[plant].any(axis=0)
+        if not (state.enabled and state.prior[GAIN] and is_entry.any()):
+            return float(
+                1 + relative[relative != state.first[GAIN]].mean()
+                if (relative != state.first[GAIN]).any()
+                else 1 + state.first[GAIN]
+            )
+        evidence = (
+            np.maximum(1 / state.covariance[plant, :, GAIN, GAIN] - 1 / state.prior[GAIN], 0) + 1e-9
+        )
+        return float(
+            1 + np.average(relative.clip(*RELATIVE_RANGE), weights=is_entry * evidence[:, None])
+        )
 
 
 @routine
@@ -53,29 +68,21 @@ def _fill_values(
 ) -> tuple[float, float]:
     """Of one row's terms. Return the error that they leave, and the inputs' sensitivity [x/s]."""
     history, values, residual, m = f.history, f.coefficients.values, f.residual, f.strength.size
-    slot, before = slot_at(history, plant, age), slot_at(history, plant, age + 1)
-    has_before = age < history.run[plant]
+    slot = slot_at(history, plant, age)
+    before = slot_at(history, plant, min(age + 1, history.run[plant]))
     g, acting, slip = (
         history.input_matrix[plant, slot, row],
         history.acting[plant, slot],
         history.slip[plant, slot],
     )
     error, sensitivity = history.response[plant, slot, row], 0.0
-    values[PUSH], values[GAIN], values[NETWORK], values[OFFSET], values[TIMING] = (
-        1.0,
-        0.0,
-        network,
-        1.0,
-        0.0,
-    )
+    values[PUSH], values[GAIN], values[NETWORK], values[TIMING] = 1.0, 0.0, network, 0.0
     for j in range(m):
         error -= g[j] * acting[j]
         sensitivity += abs(g[j]) * f.strength[j]
         values[ENTRIES + j] = g[j] * (acting[j] + slip[j])
         values[GAIN] += values[ENTRIES + j]
-        values[TIMING] += g[j] * (
-            acting[j] - (history.acting[plant, before, j] if has_before else 0.0)
-        )
+        values[TIMING] += g[j] * (acting[j] - history.acting[plant, before, j])
     for j in range(m):
         values[ENTRIES + m + j] = (
             sensitivity * (acting[j] + slip[j]) / f.strength[j] if f.strength[j] else 0.0
@@ -84,7 +91,7 @@ def _fill_values(
         if residual.rows[k] == row:
             values[residual.slots[k]] = residual.activations[k] * values[residual.regressors[k]]
     for term in range(residual.terms[row]):
-        error -= f.coefficients.mean[plant, row, term] * values[term]
+        error -= f.coefficients.mean[plant, row, term] * values[term] if term != TIMING else 0.0
     return error, sensitivity
 
 
@@ -92,34 +99,33 @@ def _fill_values(
 def _is_tracked(f: ErrorFilter, plant: int, row: int, term: int) -> bool:
     """Only a term that can be learned, and that has been other than zero, needs tracks."""
     state = f.coefficients
-    if not state.is_live[plant, row, term] and state.values[term] != 0.0:
-        if state.covariance[plant, row, term, term] > 0.0:
-            state.is_live[plant, row, term] = 1
-            clear(f.observer.tracks, plant, row, 1 + term)
+    is_new = not state.is_live[plant, row, term] and state.values[term] != 0.0
+    if is_new and state.covariance[plant, row, term, term] > 0.0:
+        state.is_live[plant, row, term] = 1
+        clear(f.observer.tracks, plant, row, 1 + term)
     return state.is_live[plant, row, term] != 0
 
 
 @routine
-def clear_row(f: ErrorFilter, plant: int, row: int, age: int, is_unknown: bool) -> None:
-    """Start one row's tracks from zero, before the step of `age` steps ago.
-
-    If the disturbance then `is_unknown`, it is learned as the coefficient `OFFSET`.
-    """
+def clear_row(f: ErrorFilter, plant: int, row: int) -> None:
+    """Start one row's tracks from zero."""
     clear(f.observer.tracks, plant, row, ERRORS)
     for term in range(f.coefficients.values.size):
         f.coefficients.is_live[plant, row, term] = 0
-    sensitivity = _fill_values(f, plant, row, age, 0.0)[1] if is_unknown else 0.0
-    reset_term(f.coefficients, plant, row, OFFSET, (PUSH_PRIOR * sensitivity) ** 2)
 
 
 @routine
 def settle_row(
     f: ErrorFilter, plant: int, row: int, age: int, network: float, share: float
 ) -> None:
-    """Add a share of one step to the tracks' levels, as if it had always been so."""
+    """Add a share of one step to the tracks' levels, as if it had always been so.
+
+    An episode's first step says nothing of θ, since the disturbance begins with it too. Nor does it
+    settle w, since it is mostly noise.
+    """
     tracks, bank = f.observer.tracks, f.observer.bank
     error = _fill_values(f, plant, row, age, network)[0]
-    add_level(tracks, bank, plant, row, ERRORS, share * error)
+    add_level(tracks, bank, plant, row, ERRORS, share * error if share < 1.0 else 0.0)
     for term in range(f.residual.terms[row]):
         if _is_tracked(f, plant, row, term):
             add_level(tracks, bank, plant, row, 1 + term, share * f.coefficients.values[term])
@@ -142,7 +148,7 @@ def filter_row(
     slot, tracks = slot_at(f.history, plant, age), observer.tracks
     dt = f.history.dt[plant, slot]
     error, sensitivity = _fill_values(f, plant, row, age, network)
-    left, is_learned = error + state.mean[plant, row, OFFSET], False
+    is_learned = False
     innovate(tracks, plant, row, ERRORS, error, dt)
     for term in range(terms):
         if _is_tracked(f, plant, row, term):
@@ -163,4 +169,4 @@ def filter_row(
     for term in range(terms):
         if state.is_live[plant, row, term]:
             correct(tracks, observer.bank, plant, row, 1 + term, per_step, dt)
-    return left
+    return error

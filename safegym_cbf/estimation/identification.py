@@ -63,7 +63,7 @@ _STRONGEST_WINDOW = 2000.0  # in χ², so that one clean window can still be out
 _KEEP = 0.9  # of the evidence at each window, so that a changed actuator is followed
 # The search is the dearest part of a step. It runs five times a window, and pauses for more
 # hops after a window that was not explained, or that changed nothing.
-_HOPS, _PAUSE_UNEXPLAINED, _PAUSE_UNCHANGED = 5, 2, 5
+_HOPS, _PAUSE_UNEXPLAINED, _PAUSE_UNCHANGED = 5, 10, 5
 # In steps. Each step replays the commands in transit, and each plant keeps them.
 _MOST_DELAY, _MOST_DELAY_OF_ALL_PLANTS = 100_000, 10_000_000
 _MOST_LAG = 1e12  # steps; beyond it, rounding swallows what a step adds to the output

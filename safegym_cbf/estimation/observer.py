@@ -25,6 +25,7 @@ _CAUTION = 0.5
 _FASTEST = 3.0
 # A tracker's weight is (best loss / its loss) to this power: 4 % worse halves it.
 _SHARPNESS = 16
+_ABRUPT = 0.1  # rad/step: a slower error may always be a wind
 _LEAST_RATIO = 1e-6  # keeps that power from underflowing, which is slow
 # The integral term is repaid this much faster than the barriers' pace, so that it is gone before h
 # has moved; but over four steps at the least, or it would pass the noise straight on.
@@ -61,7 +62,7 @@ class ObserverState(NamedTuple):
     level: Matrix  # w over the coming step, with the integral term (plant, state) [x/s]
     slope: Matrix  # its rate of change (plant, state) [x/s²]
     lasting: Matrix  # the part of w that a slow tracker has too (plant, state) [x/s]
-    peak: Matrix  # the largest |level| since the learner last looked (plant, state) [x/s]
+    peak: Matrix  # the largest |w| of a calm tracker since the learner last looked (plant, state) [x/s]
     integral: Matrix  # the integral of what was missed (plant, state) [x]
 
     def restart(self, plants: np.ndarray) -> None:
@@ -109,11 +110,11 @@ def _penalise(state: ObserverState, plant: int, row: int, noise: float, latency:
 
 @wide_kernel
 def best_tracker(state: ObserverState, plant: int, row: int, noise: float) -> int:
-    """The best of those that allow for a disturbance."""
+    """The best of those that only an abrupt change escapes."""
     _penalise(state, plant, row, noise, 0.0)
     least, best = math.inf, 0
     for k in range(state.penalised.size):
-        if state.bank.beta[k] > 0.0 and state.penalised[k] < least:
+        if state.bank.bandwidth[k] > _ABRUPT and state.penalised[k] < least:
             least, best = state.penalised[k], k
     return best
 
@@ -128,13 +129,12 @@ def score_trackers(state: ObserverState, plant: int, row: int) -> None:
 
 @wide_kernel
 def mix(
-    state: ObserverState, plant: int, row: int, offset: float, noise: float, latency: float,
+    state: ObserverState, plant: int, row: int, noise: float, latency: float,
     per_step: float,
 ) -> None:  # fmt: skip
     """Fill one row's `level`, `slope` and `lasting`, which stay zero while the noise is unknown.
 
     Args:
-        offset: the part of w that the trackers are not given [x/s].
         noise: the sensor's standard deviation [x].
         latency: the actuator's lag plus delay [s].
     """
@@ -150,7 +150,7 @@ def mix(
         slope += weight * slopes[k]
     total = total if noise > 0.0 else math.inf
     repaid = state.repayment * per_step * state.integral[plant, row]
-    state.level[plant, row] = offset + level / total + repaid
-    state.peak[plant, row] = max(state.peak[plant, row], abs(state.level[plant, row]))
+    state.level[plant, row] = level / total + repaid
+    state.peak[plant, row] = max(state.peak[plant, row], abs(levels[state.bank.slow + 1]))
     state.slope[plant, row] = slope / total
-    state.lasting[plant, row] = offset + levels[state.bank.slow]
+    state.lasting[plant, row] = levels[state.bank.slow]

@@ -1,13 +1,13 @@
 """The default learner: filling the replay memory, and deciding when a round is worth its time.
 
 The wait for a round doubles each time that one finds nothing. It is short again once the observer
-meets more than it has met of late.
+meets a large push.
 """
 
 import numpy as np
 
 from safegym_cbf.estimation.error_filter import ErrorFilter
-from safegym_cbf.estimation.history import SEGMENT
+from safegym_cbf.estimation.history import SEGMENT, SLOTS
 from safegym_cbf.learning.greedy_round import Model, Outcome, Setting, greedy_round, reach_of
 from safegym_cbf.learning.knode import KNODE
 from safegym_cbf.learning.runner import RoundRunner
@@ -15,8 +15,9 @@ from safegym_cbf.learning.segments import SHORTEST, Segments, cut, thinned
 
 _FEWEST = 8  # segments in a memory
 _BATCH = 16  # segments that are taken at once, and thinned out at once
-_LONGEST_WAIT = 4096  # steps; the record of the observer's peaks also fades in this time
-_SURPRISING = 1.5  # times that record
+_LONGEST_WAIT = 4096  # steps
+_STEPS_A_SEGMENT = 3  # of the shortest wait, since the work of a round grows with the memory
+_HARMLESS = 0.3  # of the inputs' sensitivity: the reserve covers a smaller push
 
 
 class GreedyTrainer:
@@ -44,7 +45,7 @@ class GreedyTrainer:
         )
         self.time = self._last_round = int(segments.time.max(initial=0))
         self._episodes = segments.episode.max(initial=-1) + 1 + np.arange(plants)
-        self._record, self._has_news = np.zeros(segments.noise.shape[1]), len(segments.dt) > 0
+        self._has_news = len(segments.dt) > 0
         self.reach = reach_of(model.units, segments, setting.strength)
 
     def _cut(
@@ -65,13 +66,13 @@ class GreedyTrainer:
         history, peaks = errors.history, errors.observer.peak
         plants = np.flatnonzero(history.closed >= SHORTEST)
         if len(plants) and not self._is_frozen:
-            surprise = (peaks[plants] / (self._record + 1e-300)).max(axis=1)
-            if surprise.max() > _SURPRISING:
-                self._wait = self._period
-            self._record = np.maximum(
-                self._record * (1 - SEGMENT / _LONGEST_WAIT) ** min(len(plants) / len(peaks), 1),
-                peaks[plants].max(axis=0),
+            sensitivity = (
+                np.abs(history.input_matrix[plants, (history.closed_at[plants] - 1) % SLOTS])
+                @ errors.strength
             )
+            surprise = (peaks[plants] / np.where(sensitivity > 0, sensitivity, np.inf)).max(axis=1)
+            if surprise.max() > _HARMLESS:
+                self._wait = self._shortest_wait()
             peaks[plants], self._has_news = 0, True
             if len(plants) > _BATCH:
                 by_surprise = plants[np.argsort(-surprise)]
@@ -85,6 +86,9 @@ class GreedyTrainer:
         history.closed[:] = history.has_closed[0] = 0
         if sum(len(part.dt) for part in self._arrivals) >= _BATCH:
             self._take_arrivals()
+
+    def _shortest_wait(self) -> int:
+        return max(self._period, _STEPS_A_SEGMENT * len(self._segments.dt))
 
     def _take_arrivals(self) -> None:
         if self._runner.is_busy:  # its outcome refers to the memory as it is
@@ -127,8 +131,7 @@ class GreedyTrainer:
             return None
         ages = self.time - self._segments.time
         self.model, self._segments = outcome.model, self._segments.select(outcome.is_kept)
-        self._wait, self.reach = (
-            self._period,
-            reach_of(self.model.units, self._segments, self.setting.strength),
-        )
+        self.reach = reach_of(self.model.units, self._segments, self.setting.strength)
+        if outcome.is_fruitful:
+            self._wait, self._has_news = self._shortest_wait(), True
         return outcome, ages

@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safegym_cbf.estimation.coefficients import PUSH_PRIOR
 from safegym_cbf.estimation.history import SEGMENT
 from safegym_cbf.learning.fast_training import one_thread
 from safegym_cbf.learning.growth import Choices, search
-from safegym_cbf.learning.likelihood import CALM, Likelihood
+from safegym_cbf.learning.likelihood import FLOOR, Likelihood
 from safegym_cbf.learning.network import Network
 from safegym_cbf.learning.regression import WEIGHT_PRICE, Regression, Trial, as_fit, as_units
 from safegym_cbf.learning.segments import Segments
 from safegym_cbf.model.residual import ENTRIES, GAIN, NETWORK, PUSH, TIMING, Units
 
+_PUSH_PRIOR = 0.3  # of a row's scale, for a push that is the same everywhere
 _MOVES = 3  # for each row in a round, which bounds its work
 _LEAST_SPREAD = 30.0  # in the sensor's standard deviations: a state that is all noise is no place
 _BLOCK = 4  # steps that are averaged to tell an error from noise
@@ -44,6 +44,7 @@ class Outcome(NamedTuple):
     covariances: dict[int, np.ndarray]  # of θ, for each row that has changed (term, term)
     is_kept: np.ndarray  # False for the segments that are no longer true (segment)
     errors: np.ndarray  # how much the error varies, before and after (2, segment) [row scales]
+    is_fruitful: bool  # whether more than the weights' values changed
 
 
 def regressors_of(segments: Segments, row: int, setting: Setting) -> np.ndarray:
@@ -109,41 +110,53 @@ def greedy_round(setting: Setting, model: Model, segments: Segments, seed: int) 
     states = np.ascontiguousarray(np.moveaxis(segments.midpoint / spread, -1, 0))
     units, flat, scales = model.units, model.flat.copy(), row_scales(segments, setting.strength)
     is_kept, covariances = np.ones(len(is_step), bool), {}
-    errors = np.zeros((2, len(is_step)))
+    errors, is_fruitful = np.zeros((2, len(is_step))), False
     with one_thread():
         for row in np.flatnonzero(setting.is_learned & (scales > 0)).tolist():
             scale, is_own = scales[row], units.row == row
             target, blur = segments.residual[..., row] / scale, noise[row] / dt / scale
             if (
                 not is_own.any()
-                and not (np.abs(_block_means(target, is_step)) > CALM + 6 * blur / _BLOCK).any()
+                and not (
+                    np.abs(_block_means(target, is_step)) > 2 * FLOOR + 6 * blur / _BLOCK
+                ).any()
             ):
                 continue
             sizes = np.where(np.arange(len(setting.first)) == PUSH, scale, 1.0)
             regressors = regressors_of(segments, row, setting) * (sizes / scale)[:, None, None]
             likelihood = Likelihood(is_step, blur, regressors[GAIN], target + regressors[GAIN])
-            prior = np.where(np.arange(len(sizes)) == PUSH, PUSH_PRIOR**2, setting.prior)
+            of_inputs = np.r_[GAIN, TIMING : len(sizes)]
+            regressors[of_inputs] = likelihood.trusted(regressors[of_inputs])
+            prior = np.where(np.arange(len(sizes)) == PUSH, _PUSH_PRIOR**2, setting.prior)
             data = Regression(
                 states, regressors, target, likelihood, (setting.first, prior), noise / spread
             )
             before = Trial(data, as_fit(units.select(is_own), flat[row], spread, sizes), is_kept)
             choices = _choices(data, segments, units.select(~is_own), spread, setting.width)
             after = search(before, choices, segments, _MOVES, rng)
+            has_push = (
+                abs(after.fit.coefficients[PUSH] - before.fit.coefficients[PUSH]) > _PUSH_PRIOR / 2
+            )
             is_new = (after.counts != is_kept).any() or before.loss - after.loss > WEIGHT_PRICE
-            if not (is_new and (is_own.any() or len(after.weights))):
+            if not (is_new and (is_own.any() or len(after.weights) or has_push)):
                 after = before
             else:
                 joined = Units.join(
                     [units.select(~is_own), as_units(after.fit, row, spread, sizes)]
                 )
                 units, is_kept = joined.select(np.argsort(joined.row, kind="stable")), after.counts
+                is_fruitful |= not np.array_equal(before.fit.is_free, after.fit.is_free)
                 flat[row] = after.fit.coefficients[: len(sizes)] * sizes
                 covariances[row] = _covariance(after, sizes)
             errors = np.fmax(
                 errors, [_variation(trial.errors, is_step) for trial in (before, after)]
             )
     return Outcome(
-        Model(units, flat), covariances, is_kept, errors * [np.ones_like(is_kept), is_kept]
+        Model(units, flat),
+        covariances,
+        is_kept,
+        errors * [np.ones_like(is_kept), is_kept],
+        is_fruitful,
     )
 
 

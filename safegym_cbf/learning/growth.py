@@ -18,7 +18,8 @@ from safegym_cbf.learning.segments import Segments
 
 _WIDTHS = (1.0, 0.35, 0.12, 0.04)  # of candidates, in a state's spread; fitting bridges the gaps
 _MOST_STATES = 8  # that are tried in one move, which bounds its work on a large robot
-_ITERATIONS = 6
+_ITERATIONS = 7
+_DOUBTFUL = 3.0  # times its price: a unit that seems worth less is tried without
 _PROMISING = 1.5 * WEIGHT_PRICE  # nats; fitting its shape seldom more than doubles a unit's worth
 _CHANGE_PRICE = 4 * WEIGHT_PRICE  # as much as a unit
 _LEAST_CHANGE = 0.15  # of the row's scale; a smaller one is left to the disturbance
@@ -108,17 +109,6 @@ def _rank(trial: Trial, choices: Choices, rng: np.random.Generator) -> _Ranking:
     return _Ranking(np.repeat(regressors, len(shapes)), centres[repeated], shapes[repeated], *sums)
 
 
-def _with_candidate(trial: Trial, ranking: _Ranking, best: int, counts: np.ndarray) -> Trial:
-    fit = trial.fit.with_unit(
-        ranking.regressors[best], ranking.centres[best], ranking.shapes[best], 0.0
-    )
-    return _solved(Trial(trial.data, fit, counts)).improved(_ITERATIONS)
-
-
-def _solved(trial: Trial) -> Trial:
-    return trial.improved(1)
-
-
 def _add_unit(trial: Trial, ranking: _Ranking) -> Trial:
     prices = WEIGHT_PRICE * (ranking.shapes[:, 1:] != 0).sum(axis=1) / 2
     best = int((ranking.falls - prices).argmax())
@@ -127,10 +117,7 @@ def _add_unit(trial: Trial, ranking: _Ranking) -> Trial:
     fit = trial.fit.with_unit(
         ranking.regressors[best], ranking.centres[best], ranking.shapes[best], ranking.weights[best]
     )
-    start = Trial(trial.data, fit, trial.counts)
-    start.judgement = trial.judgement
-    start.loss = np.inf
-    return start.improved(_ITERATIONS)
+    return trial.restarted(fit).improved(_ITERATIONS)
 
 
 def _extend_unit(trial: Trial, allowed: np.ndarray, rng: np.random.Generator) -> Trial:
@@ -141,7 +128,7 @@ def _extend_unit(trial: Trial, allowed: np.ndarray, rng: np.random.Generator) ->
     is_open.flat[rng.permutation(places)[8 * _MOST_STATES :]] = False
     if not is_open.any():
         return trial
-    *_, falls, weights = _score(trial, trial.shape_columns(is_open).astype(np.float32), 0.1)
+    *_, falls, _ = _score(trial, trial.shape_columns(is_open).astype(np.float32), 0.1)
     best = int(falls.argmax())
     if not falls[best] > _PROMISING / 2:
         return trial
@@ -150,20 +137,29 @@ def _extend_unit(trial: Trial, allowed: np.ndarray, rng: np.random.Generator) ->
     return Trial(trial.data, fit._replace(shapes=shapes), trial.counts).improved(_ITERATIONS)
 
 
+def _without_a_unit(trial: Trial) -> Fit | None:
+    worths = trial.weights**2 / np.diag(trial.covariance)[-len(trial.weights) :] / 2
+    shares = worths / (WEIGHT_PRICE * (trial.fit.is_free.sum(axis=1) + 1))
+    # Once the others' shapes have moved, it is worth much less.
+    return trial.fit.without(int(shares.argmin())) if shares.min() < _DOUBTFUL else None
+
+
+def _without_a_state(trial: Trial) -> Fit | None:
+    worths, shapes = trial.shape_worths(), trial.fit.shapes.copy()
+    n = len(trial.data.states)
+    worths[:, 1 : 1 + n][shapes[:, 1 + n :] != 0] = np.inf  # a bump's slope is its centre
+    shapes.flat[worths.argmin()] = 0.0
+    return trial.fit._replace(shapes=shapes) if worths.min() < WEIGHT_PRICE else None
+
+
 def pruned(trial: Trial) -> Trial:
-    """Without the units that the others can stand in for."""
-    while count := len(trial.weights):
-        rises = trial.weights**2 / np.diag(trial.covariance)[-count:] / 2
-        prices = WEIGHT_PRICE * (trial.fit.is_free.sum(axis=1) + 1)
-        unit = int((rises / prices).argmin())
-        if rises[unit] > 3 * prices[unit]:
-            break
-        start = Trial(trial.data, trial.fit.without(unit), trial.counts)
-        start.judgement, start.loss = trial.judgement, np.inf
-        smaller = start.improved(3)
-        if not smaller.loss < trial.loss:
-            break
-        trial = smaller
+    """Without the units, and then the hidden weights, that do not pay their price."""
+    for simplify in (_without_a_unit, _without_a_state):
+        while len(trial.weights) and (fit := simplify(trial)):
+            smaller = trial.restarted(fit).improved(2)
+            if not smaller.loss < trial.loss:
+                break
+            trial = smaller
     return trial
 
 

@@ -19,8 +19,8 @@ _UNIT_PRIOR = 1.5  # of the row's scale: a unit may outdo the inputs
 _SHAPE_PRIOR = 2.0
 # In the sensor's standard deviations. A sharper unit could fit the noise that it is fed.
 _SHARPEST = 40.0
-_FIRST_DAMPING, _DAMPING_FACTOR = 1e-3, 8.0
-_CONVERGED = 0.3  # nats
+_FIRST_DAMPING, _DAMPING_FACTOR, _RIGID = 1e-3, 4.0, 1e9
+_CONVERGED = 1.0  # nats
 
 
 class Fit(NamedTuple):
@@ -89,15 +89,19 @@ class Regression:
 class Trial:
     """A fit, judged on the segments that count."""
 
-    def __init__(self, data: Regression, fit: Fit, counts: np.ndarray) -> None:
+    def __init__(
+        self, data: Regression, fit: Fit, counts: np.ndarray, judgement: Judgement | None = None
+    ) -> None:
         self.data, self.fit, self.counts = data, fit, counts
         first = len(data.regressors)
         self.activations = data.activations(fit.centres, fit.shapes)
         self.unit_columns = self.activations * data.regressors[fit.regressors]
         self.weights = fit.coefficients[first:]
-        self.errors = data.target - np.tensordot(fit.coefficients[:first], data.regressors, 1)
-        self.errors -= np.tensordot(self.weights, self.unit_columns, 1)
-        self.judgement: Judgement = data.likelihood.judge(self.errors, counts)
+        size = data.target.size
+        predicted = fit.coefficients[:first] @ data.regressors.reshape(first, size)
+        predicted += self.weights @ self.unit_columns.reshape(-1, size)
+        self.errors = data.target - predicted.reshape(data.target.shape)
+        self.judgement = judgement or data.likelihood.judge(self.errors, counts)
         self._linear = np.r_[data.fitted, first : len(fit.coefficients)]
         self._deviations = np.r_[(fit.coefficients[:first] - data.means)[data.fitted], self.weights]
         self.precisions = 1 / np.r_[data.variances, np.full(len(self.weights), _UNIT_PRIOR**2)]
@@ -148,37 +152,56 @@ class Trial:
                 column *= d if place < n else d * d
         return columns
 
+    @cached_property
+    def _normal_equations(self) -> tuple[np.ndarray, np.ndarray]:
+        """Gauss and Newton's, for the fitted coefficients and then the free shapes."""
+        is_free = self.fit.is_free
+        shapes, moves = self.fit.shapes[is_free], self.whitened(self.shape_columns(is_free))
+        table = np.concatenate([self.design, moves], axis=2).reshape(self.errors.size, -1)
+        stiffness = np.broadcast_to(self.data.stiffness, is_free.shape)[is_free]
+        precisions = np.r_[self.precisions, 2 / (_SHAPE_PRIOR**2 + shapes**2) + stiffness]
+        slope = table.T @ self.white_errors.ravel() - precisions * np.r_[self._deviations, shapes]
+        return table.T @ table + np.diag(precisions), slope
+
+    def shape_worths(self) -> np.ndarray:
+        """By how much the loss would rise without each w and q; infinite for the others [nats]."""
+        variances = np.diag(np.linalg.inv(self._normal_equations[0]))[len(self._linear) :]
+        worths = np.full(self.fit.shapes.shape, np.inf)
+        worths[self.fit.is_free] = self.fit.shapes[self.fit.is_free] ** 2 / variances / 2
+        worths[:, 0] = np.inf
+        return worths
+
+    def _stepped(self, damping: float) -> "Trial":
+        (hessian, slope), linear = self._normal_equations, len(self._linear)
+        extra = damping * np.diag(hessian) * (np.arange(len(slope)) >= linear)
+        step = np.linalg.solve(hessian + np.diag(extra), slope)
+        coefficients, shapes = self.fit.coefficients.copy(), self.fit.shapes.copy()
+        coefficients[self._linear] += step[:linear]
+        shapes[self.fit.is_free] += step[linear:]
+        return Trial(
+            self.data,
+            self.fit._replace(shapes=shapes, coefficients=coefficients),
+            self.counts,
+        )
+
+    def restarted(self, fit: Fit) -> "Trial":
+        """Another fit, with its coefficients solved under this one's judgement."""
+        start = Trial(self.data, fit, self.counts, self.judgement)
+        start.whiteners = self.whiteners
+        return start._stepped(_RIGID)
+
     def improved(self, iterations: int) -> "Trial":
-        """After up to so many steps of all weights."""
-        best, damping, is_free = self, _FIRST_DAMPING, self.fit.is_free
+        """After trying up to so many steps of all weights."""
+        best, damping = self, _FIRST_DAMPING
         for _ in range(iterations):
-            fit, shapes = best.fit, best.fit.shapes[is_free]
-            table = np.concatenate(
-                [best.design, best.whitened(best.shape_columns(is_free))], axis=2
+            trial = best._stepped(damping)
+            fall = best.loss - trial.loss
+            best, damping = (
+                (trial, damping / _DAMPING_FACTOR)
+                if fall > 0
+                else (best, damping * _DAMPING_FACTOR**2)
             )
-            table = table.reshape(self.errors.size, -1)
-            stiffness = np.broadcast_to(self.data.stiffness, is_free.shape)[is_free]
-            precisions = np.r_[best.precisions, 2 / (_SHAPE_PRIOR**2 + shapes**2) + stiffness]
-            hessian = table.T @ table + np.diag(precisions)
-            slope = (
-                table.T @ best.white_errors.ravel() - precisions * np.r_[best._deviations, shapes]
-            )
-            linear = len(best._linear)
-            extra = np.diag(hessian) * (np.arange(len(slope)) >= linear)
-            for _ in range(4):
-                step = np.linalg.solve(hessian + damping * np.diag(extra), slope)
-                coefficients, moved = fit.coefficients.copy(), fit.shapes.copy()
-                coefficients[best._linear] += step[:linear]
-                moved[is_free] += step[linear:]
-                trial = Trial(
-                    self.data, fit._replace(shapes=moved, coefficients=coefficients), self.counts
-                )
-                if trial.loss < best.loss:
-                    break
-                damping *= _DAMPING_FACTOR
-            fall, damping = best.loss - trial.loss, damping / _DAMPING_FACTOR
-            best = trial if fall > 0 else best
-            if not fall > _CONVERGED:
+            if abs(fall) < _CONVERGED:
                 break
         return best
 

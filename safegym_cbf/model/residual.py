@@ -20,9 +20,8 @@ from safegym_cbf.model.dynamics import Dynamics, input_sensitivity
 PUSH = 0  # 1
 GAIN = 1  # Σⱼ gᵢⱼ aⱼ
 NETWORK = 2  # the output of a network that was trained apart, as by `fit`
-OFFSET = 3  # 1, for the disturbance with which an episode begins; never planned with
-TIMING = 4  # Σⱼ gᵢⱼ (aⱼ − the last step's aⱼ), for an input that is late; never planned with
-ENTRIES = 5  # from here, gᵢⱼ aⱼ for each input, and then Rᵢ aⱼ / Uⱼ for each
+TIMING = 3  # Σⱼ gᵢⱼ (aⱼ − the last step's aⱼ), for an input that is late; never planned with
+ENTRIES = 4  # from here, gᵢⱼ aⱼ for each input, and then Rᵢ aⱼ / Uⱼ for each
 
 # Of an entry of g. An input may all but fail, but one that acts the other way is a wrong model.
 RELATIVE_RANGE = (-0.95, 3.0)
@@ -103,6 +102,19 @@ class Residual(NamedTuple):
         self.centres[:, :total], self.bias[:total] = units.centre.T, units.bias
         self.slopes[:, :total], self.curvatures[:, :total] = units.slope.T, units.curvature.T
         self.weights[:total] = units.weight
+
+    def terms_at(self, x: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """Each regressor's whole coefficient at `x`, for one plant's θ (state, regressor)."""
+        own, total = slice(self.counts[0]), coefficients[:, : self.flat.shape[1]].copy()
+        shapes = self.centres.T, self.bias, self.slopes.T, self.curvatures.T
+        units = Units(
+            *(field[own] for field in (self.rows, self.regressors, *shapes, self.weights))
+        )
+        values = coefficients[units.row, self.slots[own]] * units.activations(
+            wrapped(x, self.periods)
+        )
+        np.add.at(total, (units.row, units.regressor), values)
+        return total
 
 
 def allocate_residual(n: int, m: int, width: int, periods: np.ndarray) -> Residual:

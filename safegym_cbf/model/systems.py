@@ -102,7 +102,10 @@ class ControlAffine:
 
     def rate_states(self) -> np.ndarray:
         """For the certifier: the state that is each state's rate, or −1 if none is."""
-        x, rows = list(state_symbols(self.n_states)), zip(self.drift, self.kinematic_rows(), strict=True)
+        x, rows = (
+            list(state_symbols(self.n_states)),
+            zip(self.drift, self.kinematic_rows(), strict=True),
+        )
         return np.array([x.index(f) if is_one and f in x else -1 for f, is_one in rows], np.int64)
 
     def rate_function(self, module: str) -> Callable[..., list[Any]]:

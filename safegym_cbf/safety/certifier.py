@@ -108,6 +108,7 @@ class Certifier:
         self._engine = engine_for(
             self._constraints, self.method, bounds, self.dt, loaded, looks_ahead, solver
         )
+        self._engine.start(1)
         self._memory = self._engine.memory
         self._surroundings = self._memory.surroundings
         self._angles = Unwrapper(system, self._constraints.as_given())

@@ -35,7 +35,7 @@ def engine_for(
     constraints: ConstraintSet, method: Method, bounds: np.ndarray, dt: float, loaded: SavedModel,
     looks_ahead: bool, solver: str | None,
 ) -> Engine:  # fmt: skip
-    """The engine that certifies these constraints, with a fresh memory."""
+    """The engine that certifies these constraints, with a fresh memory. It is yet to be started."""
     useful = constraints.system.bounds if isinstance(constraints, SimulatedConstraints) else bounds
     memory = Memory(constraints, method, useful, dt, loaded, looks_ahead)
     if not (looks_ahead or (memory.may_change and method.lookahead)):
@@ -48,7 +48,8 @@ def engine_for(
     from safegym_cbf.safety.switching import SwitchingEngine
 
     if not looks_ahead:
-        return SwitchingEngine(constraints, memory, solver)
+        planning = LookaheadEngine(constraints, memory, learns=True)
+        return SwitchingEngine(OneStepEngine(constraints, memory, True, solver), planning)
     if isinstance(constraints, SimulatedConstraints):
         return SimulatorEngine(constraints, memory, bounds)
     return LookaheadEngine(constraints, memory, learns=True)

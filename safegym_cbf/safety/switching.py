@@ -2,58 +2,71 @@
 
 import numpy as np
 
-from safegym_cbf.barriers.constraints import ConstraintSet
 from safegym_cbf.compiled.first_run import Job
-from safegym_cbf.safety.engine.memory import Memory
+from safegym_cbf.safety.engine.base import Engine, Steps
 from safegym_cbf.safety.lookahead.engine import LookaheadEngine
-from safegym_cbf.safety.one_step.engine import OneStepEngine, compile_jobs
+from safegym_cbf.safety.model_files.calibration import Learned
+from safegym_cbf.safety.one_step.engine import OneStepEngine
 from safegym_cbf.safety.one_step.pushes import BRAKING_SHARE
+from safegym_cbf.safety.shared.quantile import Quantile
 
-# One step at a time, braking leaves this share of the inputs for errors. It goes back at half of it,
-# so that it does not change with every round.
+# One step at a time, braking leaves this share of the inputs for errors. The filter goes back at
+# half of it, so that it does not change with every round.
 _TOLERATED, _HYSTERESIS = 1 - BRAKING_SHARE, 0.5
 
 
-class SwitchingEngine(LookaheadEngine, OneStepEngine):
-    """Both engines' code is ready from the start, so that no step waits for the compiler."""
+class SwitchingEngine(Engine):
+    """Both engines have one memory, and are compiled at once, so that no step waits for that."""
 
-    def __init__(self, constraints: ConstraintSet, memory: Memory, solver: str | None) -> None:
-        self.looks_ahead = False
-        OneStepEngine.__init__(self, constraints, memory, True, solver)
+    def __init__(self, one_step: OneStepEngine, planning: LookaheadEngine) -> None:
+        super().__init__(planning.constraints, planning.memory, learns=True)
+        self._one_step, self._planning, self._is_compiled = one_step, planning, False
 
-    def _may_detour(self) -> bool:
-        return False  # it can move sideways
+    @property
+    def _active(self) -> Engine:
+        return self._planning if self.looks_ahead else self._one_step
 
-    def _compile_jobs(self) -> list[Job]:
-        planning, *others = LookaheadEngine._compile_jobs(self)
-        return [planning, *compile_jobs(learns=True), *others]
+    def compile_jobs(self) -> list[Job]:
+        """As in `Engine`."""
+        longest, *others = self._planning.compile_jobs()
+        return [longest, *self._one_step.compile_jobs(), *others]
 
-    def _needs_plans(self) -> bool:
-        assert self.memory.greedy
-        return self.memory.greedy.reach > _TOLERATED * (_HYSTERESIS if self.looks_ahead else 1.0)
-
-    def start(self, plants: int) -> None:
+    def forget(self, plants: int) -> Learned:
         """As in `Engine`."""
         self.looks_ahead = False
-        super().start(plants)
-        self._switch_if_due()
+        return self._planning.forget(plants)
 
-    def _link(self) -> None:
-        LookaheadEngine._link(self)
-        if not self.looks_ahead:
-            OneStepEngine._link(self)
+    def end_episodes(self, plants: np.ndarray) -> None:
+        """As in `Engine`."""
+        if self.looks_ahead:
+            self._planning.end_episodes(plants)
 
-    def _switch_if_due(self) -> None:
+    def _needs_plans(self) -> bool:
+        return self.memory.reach > _TOLERATED * (_HYSTERESIS if self.looks_ahead else 1.0)
+
+    def link(self) -> Steps:
+        """As in `Engine`."""
+        if not self._is_compiled:
+            self._planning.link()  # the model's own code
+        self._is_compiled, self.looks_ahead = True, self._needs_plans()
+        return self._active.link()
+
+    def finish(self, row: np.ndarray) -> None:
+        """As in `Engine`."""
+        self._active.finish(row)
+
+    def quantile(self) -> Quantile:
+        """As in `Engine`."""
+        return self._active.quantile()
+
+    def take_model(self) -> None:
+        """As in `Engine`. An engine that takes over knows nothing of the episode so far."""
         if self._needs_plans() != self.looks_ahead:
-            self.looks_ahead = not self.looks_ahead
             plants = np.arange(len(self.memory.workspace.clock))
             self.memory.workspace.margin.restart(plants)
-            self._experience.restart(plants)
-            self._link()
+            self._planning.end_episodes(plants)
+            self._steps = self.link()
+        self._active.take_model()
 
-    def _quantile(self):
-        return (LookaheadEngine if self.looks_ahead else OneStepEngine)._quantile(self)
-
-    def _take_model(self) -> None:
-        self._switch_if_due()
-        super()._take_model()
+    def __getstate__(self) -> dict[str, object]:
+        return super().__getstate__() | {"_is_compiled": False}

@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from safegym_cbf.barriers.constraints import ConstraintSet
 from safegym_cbf.compiled.first_run import Job, prepare
 from safegym_cbf.safety.engine.memory import Memory
+from safegym_cbf.safety.model_files.calibration import Learned
 from safegym_cbf.safety.shared.batches import BAD_INPUT, NEEDS_SOLVER
 from safegym_cbf.safety.shared.certificate import (
     FIELDS,
@@ -17,56 +18,71 @@ from safegym_cbf.safety.shared.certificate import (
 from safegym_cbf.safety.shared.quantile import Quantile
 
 
+class Steps(NamedTuple):
+    """An engine's two compiled steps. They hold machine addresses, which mean nothing in a copy."""
+
+    packed: np.ndarray  # the state that they work on
+    certify: Any
+    observe: Any
+    row_by_row: bool  # whether Python has a part in certifying every row
+
+
 class Engine(ABC):
-    """Works on batches that are already float64 matrices. Row k is plant k · `stride`."""
+    """Works on batches that are already float64 matrices. Row k is plant k · `stride`.
+
+    It is ready after `start`.
+    """
 
     looks_ahead = False  # whether actions are certified by a plan
     doubt = ""  # why steps are infeasible, if that is not for want of an action
     sceneries: Mapping[int, Any] = {}  # of each plant, for a simulator that is followed
-    _packed: np.ndarray  # the state that the two steps work on
-    _certify_rows: Any
-    _observe_rows: Any
-    _row_by_row: bool  # whether Python has a part in certifying every row
-    # Machine addresses mean nothing in a copy.
-    _UNPICKLED: tuple[str, ...] = ("_packed", "_certify_rows", "_observe_rows")
+    _UNPICKLED: tuple[str, ...] = ("_steps",)
 
     def __init__(self, constraints: ConstraintSet, memory: Memory, learns: bool) -> None:
-        self._constraints, self.memory = constraints, memory
-        self.learns = learns
+        self.constraints, self.memory = constraints, memory
+        self.learns, self._is_started = learns, False
         system = constraints.system
         self.action_columns = slice(FIELDS, FIELDS + system.n_inputs)
         self._row_width = FIELDS + system.n_inputs + system.n_states
-        prepare(self._compile_jobs())
-        self.start(1)
 
     def start(self, plants: int) -> None:
         """Forget everything, and make room for `plants` plants."""
-        self.memory.start(plants, {})
-        self._link()
+        if not self._is_started:
+            prepare(self.compile_jobs())
+        self.memory.start(plants, self.forget(plants))
+        self._steps, self._is_started = self.link(), True
 
     def restart(self, plants: np.ndarray) -> None:
         """Begin a new episode for some plants."""
         self.memory.restart(plants)
+        self.end_episodes(plants)
 
     def show(self, plant: int) -> None:  # noqa: B027
         """Make the model's scenery one plant's."""
 
+    def forget(self, plants: int) -> Learned:
+        """Start the engine's own state afresh, and return what a model file keeps of it."""
+        return {}
+
+    def end_episodes(self, plants: np.ndarray) -> None:  # noqa: B027
+        """Drop what the engine itself knows of some plants' episodes."""
+
     @abstractmethod
-    def _compile_jobs(self) -> list[Job]:
+    def compile_jobs(self) -> list[Job]:
         """The entry points that this filter needs, so that no step has to wait for one."""
 
     @abstractmethod
-    def _link(self) -> None:
-        """Set `_packed`, the two steps, and `_row_by_row`."""
+    def link(self) -> Steps:
+        """The steps, for the memory as it is now."""
 
     @abstractmethod
-    def _quantile(self) -> Quantile:
+    def quantile(self) -> Quantile:
         """Of the errors that the margin allows for."""
 
-    def _take_model(self) -> None:  # noqa: B027
+    def take_model(self) -> None:  # noqa: B027
         """Adapt to a model that has just been put in place."""
 
-    def _finish(self, row: np.ndarray) -> None:  # noqa: B027
+    def finish(self, row: np.ndarray) -> None:  # noqa: B027
         """Do in Python what is left of the row that was certified last."""
 
     def certify(
@@ -74,15 +90,15 @@ class Engine(ABC):
     ) -> tuple[np.ndarray, int]:
         """The certificates' rows, and the worst status among them or BAD_INPUT."""
         rows = np.empty((len(x), self._row_width))
-        worst = self._certify_rows(self._packed, 0, stride, x, desired_actions, times, rows)
-        if worst == BAD_INPUT or not (worst == NEEDS_SOLVER or self._row_by_row):
+        worst = self._steps.certify(self._steps.packed, 0, stride, x, desired_actions, times, rows)
+        if worst == BAD_INPUT or not (worst == NEEDS_SOLVER or self._steps.row_by_row):
             return rows, worst
-        unfinished = np.flatnonzero(self._row_by_row | (rows[:, STATUS] >= NEEDS_SOLVER))
+        unfinished = np.flatnonzero(self._steps.row_by_row | (rows[:, STATUS] >= NEEDS_SOLVER))
         for k in unfinished.tolist():
             row = self._certify_one(
                 k * stride, x[k], desired_actions[k], times[min(k, len(times) - 1)]
             )
-            self._finish(row)
+            self.finish(row)
             rows[k] = row
         return rows, int(rows[:, STATUS].max(initial=0))
 
@@ -91,7 +107,9 @@ class Engine(ABC):
         if self.memory.estimators:
             self.memory.consult_estimator(plant, x)
         rows = np.empty((1, self._row_width))
-        self._certify_rows(self._packed, plant, 0, x[None], desired[None], np.array([t]), rows)
+        self._steps.certify(
+            self._steps.packed, plant, 0, x[None], desired[None], np.array([t]), rows
+        )
         return rows[0]
 
     def observe(
@@ -99,19 +117,21 @@ class Engine(ABC):
     ) -> bool:
         """Learn from one step of each of `plants`; False, with nothing changed, for bad input."""
         if not self.memory.estimators:
-            if self._observe_rows(self._packed, plants, x, u, x_next, dt) < 0:
+            if self._steps.observe(self._steps.packed, plants, x, u, x_next, dt) < 0:
                 return False
-            if self.memory.train(self._quantile()):
-                self._take_model()
-                self._observe_rows(self._packed, plants[:0], x[:0], u[:0], x_next[:0], dt)
+            if self.memory.train(self.quantile()):
+                self.take_model()
+                self._steps.observe(self._steps.packed, plants[:0], x[:0], u[:0], x_next[:0], dt)
             return True
         for k, plant in enumerate(plants.tolist()):
             one, period = slice(k, k + 1), dt[min(k, len(dt) - 1) :]
             estimator = self.memory.estimators[plant]
-            if self.memory.workspace.observer.enabled:
+            if self.memory.workspace.errors.observer.enabled:
                 self.memory.consult_estimator(plant, x[k])
             if (
-                self._observe_rows(self._packed, plants[one], x[one], u[one], x_next[one], period)
+                self._steps.observe(
+                    self._steps.packed, plants[one], x[one], u[one], x_next[one], period
+                )
                 > 0
             ):
                 acting = self.memory.workspace.actuator.output[plant].copy()
@@ -125,6 +145,7 @@ class Engine(ABC):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        prepare(self._compile_jobs())
-        self.memory.relink()
-        self._link()
+        if self._is_started:
+            prepare(self.compile_jobs())
+            self.memory.relink()
+            self._steps = self.link()

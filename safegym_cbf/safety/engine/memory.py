@@ -182,6 +182,11 @@ class Memory:
         """Say when the plants' first states were seen [s]; one time serves for all."""
         self.workspace.clock[:] = np.resize(times, len(self.workspace.clock))
 
+    @property
+    def reach(self) -> float:
+        """The share of the inputs' effect by which the learned model varies from place to place."""
+        return self.greedy.reach if self.greedy else 0.0
+
     def actuator(self) -> Actuator:
         """The first plant's actuator, as identified so far."""
         return self.workspace.actuator.describe(0, self.workspace.errors.gain(0))

@@ -8,7 +8,7 @@ import numpy as np
 from safegym_cbf.barriers.code import ABSENT
 from safegym_cbf.compiled import packing
 from safegym_cbf.compiled.first_run import Job
-from safegym_cbf.safety.engine.base import Engine
+from safegym_cbf.safety.engine.base import Engine, Steps
 from safegym_cbf.safety.lookahead.backup.planner import allocate_experience, allocate_planner
 from safegym_cbf.safety.lookahead.detours.swerves import attach_detours, compiled_detour
 from safegym_cbf.safety.lookahead.learn_step import compiled_learn
@@ -18,6 +18,7 @@ from safegym_cbf.safety.lookahead.probe import compiled_probe
 from safegym_cbf.safety.lookahead.survey.sampling import Probe, Probed, look
 from safegym_cbf.safety.lookahead.survey.scales import FAR_OFF
 from safegym_cbf.safety.lookahead.survey.scaling import Hints, keep_reserve, least_h_scales, survey
+from safegym_cbf.safety.model_files.calibration import Learned
 from safegym_cbf.safety.shared.allowances import SUDDEN_SHARE
 from safegym_cbf.safety.shared.batches import BAD_INPUT
 from safegym_cbf.safety.shared.certificate import CERTIFIED, STATUS
@@ -48,66 +49,66 @@ def compile_jobs(with_detours: bool) -> list[Job]:
 class LookaheadEngine(Engine):
     """Certifies by a plan instead of by the one-step constraints."""
 
-    _UNPICKLED = (*Engine._UNPICKLED, "_planner", "_detours")
+    _UNPICKLED = (*Engine._UNPICKLED, "_packed", "_planner", "_detours")
     _caution = Caution()
     looks_ahead = True
 
-    def start(self, plants: int) -> None:
-        """Forget everything, and make room for `plants` plants."""
+    def forget(self, plants: int) -> Learned:
+        """As in `Engine`."""
         self._margin = self.memory.method.margin or Margin()
-        self._experience = allocate_experience(self._constraints, self._margin.risk, plants)
+        self._experience = allocate_experience(self.constraints, self._margin.risk, plants)
         self._is_surveyed = self._has_certified = self._has_unmet = False
         self._is_unmet = np.zeros(0, bool)  # for each constraint, whether no survey met its kind
-        self._sampled = np.zeros((0, self._constraints.system.n_states))
+        self._sampled = np.zeros((0, self.constraints.system.n_states))
         self._surveyed = np.zeros(0)  # the least scale that a survey found for its kind
-        self._steps = self._next_check = 0  # calls since an episode began
-        self.memory.start(plants, self._experience.errors.learned())
-        self._link()
+        self._calls = self._next_check = 0  # calls since an episode began
+        return self._experience.errors.learned()
 
-    def restart(self, plants: np.ndarray) -> None:
-        """Begin a new episode for some plants. Scales that never gave a plan are found again."""
-        super().restart(plants)
+    def end_episodes(self, plants: np.ndarray) -> None:
+        """As in `Engine`. Scales that never gave a plan are found again."""
         self._experience.restart(plants)
         self._is_surveyed &= self._has_certified
         if len(plants) == len(self.memory.workspace.clock):  # in a large batch, some always restart
-            self._steps = self._next_check = 0
+            self._calls = self._next_check = 0
 
     def _may_detour(self) -> bool:
         """Only a plant with an input to drive and one to steer can be wheeled."""
         settings = self.memory.method.lookahead
-        return bool(settings and settings.detours) and self._constraints.system.n_inputs > 1
+        return bool(settings and settings.detours) and self.constraints.system.n_inputs > 1
 
-    def _compile_jobs(self) -> list[Job]:
+    def compile_jobs(self) -> list[Job]:
+        """As in `Engine`."""
         return compile_jobs(self._may_detour())
 
-    def _link(self) -> None:
+    def link(self) -> Steps:
+        """As in `Engine`."""
         workspace, settings = self.memory.workspace, self.memory.method.lookahead
         assert settings is not None
         self._planner = allocate_planner(
-            self._constraints, workspace, self._experience, settings.iterations
+            self.constraints, workspace, self._experience, settings.iterations
         )
         self._packed = packing.pack(self._planner)
         self._detours = attach_detours(self._planner) if self._may_detour() else None
-        self._row_by_row = bool(self.memory.estimators)
-        self._certify_rows, self._observe_rows = self._plan, self._learn
+        return Steps(self._packed, self._plan, self._learn, bool(self.memory.estimators))
 
-    def _quantile(self) -> Quantile:
+    def quantile(self) -> Quantile:
+        """As in `Engine`."""
         return self._experience.errors.states
 
-    def _take_model(self) -> None:
+    def take_model(self) -> None:
         """Survey again, from where the first survey was, once the model is much another."""
-        reach = self.memory.greedy.reach if self.memory.greedy else 0.0
-        if self._is_surveyed and abs(reach - self._surveyed_reach) > _MUCH_ANOTHER:
+        self._experience.errors.prediction_steps[:] = 0
+        if self._is_surveyed and abs(self.memory.reach - self._surveyed_reach) > _MUCH_ANOTHER:
             self._survey(self._probe(0, float(self.memory.workspace.clock[0])), self._sampled[0])
 
     def _survey_if_due(self, x: np.ndarray, plants: np.ndarray, t: np.ndarray) -> None:
         """Survey at the first state, and when a kind of barrier turns up or comes from afar."""
         if x.shape[1:] != self._sampled.shape[1:] or not len(x) or not np.isfinite(x).all():
             return  # the compiled step refuses it
-        tracks, is_due = self.memory.workspace.tracks, self._steps >= self._next_check
+        tracks, is_due = self.memory.workspace.tracks, self._calls >= self._next_check
         meets = tracks.is_present[plants][:, tracks.owners[self._is_unmet]].any(axis=1)
         if is_due:
-            self._next_check = self._steps + min(self._steps + 1, _LONGEST_CHECK_PAUSE)
+            self._next_check = self._calls + min(self._calls + 1, _LONGEST_CHECK_PAUSE)
         for k in range(len(x)) if is_due or not self._is_surveyed else np.flatnonzero(meets):
             probe = self._probe(int(plants[k]), float(t[min(k, len(t) - 1)]))
             if (
@@ -120,7 +121,7 @@ class LookaheadEngine(Engine):
 
     def _probe(self, plant: int, t: float) -> Probe:
         def probe(states: np.ndarray, actions: np.ndarray, steps: float, parts: int) -> Probed:
-            rows = len(states), len(self._constraints.kinds)
+            rows = len(states), len(self.constraints.kinds)
             found = Probed(np.array(states, order="C"), np.empty(states.shape), np.empty(rows))
             held = np.array(actions, order="C"), t, steps * self.memory.workspace.dt, parts
             compiled_probe()(self._packed, plant, found.states, *held, found.rates, found.h)
@@ -131,7 +132,7 @@ class LookaheadEngine(Engine):
     def _h_scales(self, probe: Probe) -> np.ndarray:
         """Of each constraint's kind, at the states that the last survey sampled."""
         h = look(probe, self._sampled, self._experience.scales.rest_action).h
-        return least_h_scales(h, self._constraints.row_kinds)
+        return least_h_scales(h, self.constraints.row_kinds)
 
     def _survey(self, probe: Probe, x: np.ndarray) -> None:
         scales, authority = self._experience.scales, self.memory.workspace.authority
@@ -145,20 +146,20 @@ class LookaheadEngine(Engine):
         for name in Caution._fields[1:]:
             getattr(scales, name)[0] = getattr(self._caution, name)
         self._is_surveyed = True
-        self._surveyed_reach = self.memory.greedy.reach if self.memory.greedy else 0.0
+        self._surveyed_reach = self.memory.reach
 
     def _can_change(self) -> bool:
         """Whether a barrier may be another than it was at the survey."""
-        return self.memory.surroundings.is_used or self._constraints.depends_on_time
+        return self.memory.surroundings.is_used or self.constraints.depends_on_time
 
     def _setting(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """The survey's `bounds`, `relevant`, `kinds` and `dt`."""
-        constraints, workspace = self._constraints, self.memory.workspace
+        constraints, workspace = self.constraints, self.memory.workspace
         bounds = np.array([workspace.authority.low, workspace.authority.high])
         return bounds, constraints.relevant_states(), constraints.row_kinds, workspace.dt
 
     def _find_scales(self, probe: Probe, x: np.ndarray) -> np.ndarray:
-        hints = Hints(is_implicit=self._constraints.system.is_stiff)
+        hints = Hints(is_implicit=self.constraints.system.is_stiff)
         return survey(self._experience.scales, probe, x, *self._setting(), hints)
 
     def _plan(
@@ -171,10 +172,10 @@ class LookaheadEngine(Engine):
         t: np.ndarray,
         out: np.ndarray,
     ) -> int:
-        is_due = self._steps >= self._next_check and self._can_change()
+        is_due = self._calls >= self._next_check and self._can_change()
         if is_due or self._has_unmet or not self._is_surveyed:
             self._survey_if_due(x, first + stride * np.arange(len(x)), t)
-        self._steps += 1
+        self._calls += 1
         worst = compiled_certify()(packed, first, stride, x.copy(), desired.copy(), t, out)
         if not self._has_certified and worst != BAD_INPUT:
             self._has_certified = bool((out[:, STATUS] == CERTIFIED).any())

@@ -39,7 +39,7 @@ def _of(numbers: np.ndarray, rows: slice) -> np.ndarray:
 class SimulatorEngine(LookaheadEngine):
     """Takes and returns the user's states and actions. `bounds` are the action space's."""
 
-    _constraints: SimulatedConstraints
+    constraints: SimulatedConstraints
 
     def __init__(
         self, constraints: SimulatedConstraints, memory: Memory, bounds: np.ndarray
@@ -57,14 +57,15 @@ class SimulatorEngine(LookaheadEngine):
         super().__init__(constraints, memory, learns=True)
 
     def _may_detour(self) -> bool:
-        return super()._may_detour() and not self._constraints.system.is_fully_actuated
+        return super()._may_detour() and not self.constraints.system.is_fully_actuated
 
-    def _compile_jobs(self) -> list[Job]:
-        return [*super()._compile_jobs(), self._constraints.system.entry_points]
+    def compile_jobs(self) -> list[Job]:
+        """As in `Engine`."""
+        return [*super().compile_jobs(), self.constraints.system.entry_points]
 
     def show(self, plant: int) -> None:
         """As in `Engine`."""
-        if plant in self.sceneries and self._constraints.system.show(self.sceneries[plant]):
+        if plant in self.sceneries and self.constraints.system.show(self.sceneries[plant]):
             self._at_home = None
 
     def _batches(self, plants: np.ndarray, x: np.ndarray) -> Iterator[slice]:
@@ -77,10 +78,10 @@ class SimulatorEngine(LookaheadEngine):
             self.show(next((p for p in plants.tolist()[k:] if p in self.sceneries), -1))
             if moves:
                 soon = LONGEST_INTERVAL * self.memory.workspace.dt  # whatever moves has by then
-                is_timed |= self._constraints.moving_rows(x[k], soon)
+                is_timed |= self.constraints.moving_rows(x[k], soon)
             yield slice(None) if is_common else slice(k, k + 1)
             if moves:
-                is_timed[:] = self._constraints.is_timed
+                is_timed[:] = self.constraints.is_timed
 
     def _plan(
         self, packed: np.ndarray, first: int, stride: int, x: np.ndarray, desired: np.ndarray,
@@ -92,11 +93,11 @@ class SimulatorEngine(LookaheadEngine):
         for rows in self._batches(plants, x):
             own = first + stride * (rows.start or 0), stride, x[rows], desired[rows], _of(t, rows)
             worst = max(worst, super()._plan(packed, *own, out[rows]))
-        if self._constraints.system.error and not self._has_reported_error:
+        if self.constraints.system.error and not self._has_reported_error:
             self._has_reported_error = True
             warnings.warn(
                 "The simulator failed in a trial step, so actions that lead there are blocked. "
-                f"It said: {self._constraints.system.error}",
+                f"It said: {self.constraints.system.error}",
                 SafetyWarning,
                 stacklevel=2,
             )
@@ -116,7 +117,7 @@ class SimulatorEngine(LookaheadEngine):
 
     def _find_scales(self, probe: Probe, x: np.ndarray) -> np.ndarray:
         """Survey at a home of the robot if one is safe. That serves every seed, so it is kept."""
-        scales, simulation = self._experience.scales, self._constraints.system
+        scales, simulation = self._experience.scales, self.constraints.system
         is_fixed = not super()._can_change()
         if is_fixed and self._at_home is not None:
             for array, kept in zip(scales, self._at_home[0], strict=True):
@@ -156,7 +157,7 @@ class SimulatorEngine(LookaheadEngine):
                 where=actions == desired_actions.clip(*self._useful),
             )
             rows[:, INTERVENED] = (actions != desired_actions).any(axis=1)
-        if self._constraints.system.lives_on_contacts and worst != BAD_INPUT:
+        if self.constraints.system.lives_on_contacts and worst != BAD_INPUT:
             worst = self._doubt_contacts(stride, rows)
         return rows, worst
 

@@ -5,7 +5,7 @@ import numpy as np
 from safegym_cbf.barriers.constraints import ABSENT_KIND, ConstraintSet
 from safegym_cbf.compiled import packing
 from safegym_cbf.compiled.first_run import Job, prepare
-from safegym_cbf.safety.engine.base import Engine
+from safegym_cbf.safety.engine.base import Engine, Steps
 from safegym_cbf.safety.engine.memory import Memory
 from safegym_cbf.safety.one_step.certify_step import compiled_certify
 from safegym_cbf.safety.one_step.learn_step import compiled_observe
@@ -35,19 +35,22 @@ class OneStepEngine(Engine):
         self._solver = solver
         super().__init__(constraints, memory, learns)
 
-    def _compile_jobs(self) -> list[Job]:
+    def compile_jobs(self) -> list[Job]:
+        """As in `Engine`."""
         return compile_jobs(self.learns)
 
-    def _link(self) -> None:
-        self._packed = packing.pack(self.memory.workspace)
-        self._certify_rows = compiled_certify()
-        self._observe_rows = compiled_observe() if self.learns else None
-        self._row_by_row = bool(self._solver or self.memory.estimators)
+    def link(self) -> Steps:
+        """As in `Engine`."""
+        observe = compiled_observe() if self.learns else None
+        row_by_row = bool(self._solver or self.memory.estimators)
+        return Steps(packing.pack(self.memory.workspace), compiled_certify(), observe, row_by_row)
 
-    def _quantile(self) -> Quantile:
+    def quantile(self) -> Quantile:
+        """As in `Engine`."""
         return self.memory.workspace.margin.quantile
 
-    def _finish(self, row: np.ndarray) -> None:
+    def finish(self, row: np.ndarray) -> None:
+        """Solve the QP again, if that is wanted or needed."""
         wants_solver = self._solver and row[INTERVENED] and row[STATUS] != INFEASIBLE
         if wants_solver or row[STATUS] >= NEEDS_SOLVER:
             self._solve_again(row)

@@ -23,7 +23,6 @@ from safegym_cbf.learning.network import evaluate_network
 from safegym_cbf.learning.queue import drop_partial, push
 from safegym_cbf.model.dynamics import evaluate_dynamics
 from safegym_cbf.model.residual import (
-    OFFSET,
     evaluate_residual,
     evaluate_units,
     input_change,
@@ -66,8 +65,7 @@ def _mix(ws: Workspace, plant: int, dt: float) -> None:
     latency = cautious_latency(ws.identifier, ws.actuator, plant, ws.gate.samples[plant])
     errors, per_step = ws.errors, 1.0 / max(dt, ws.dt)
     for row in range(ws.predicted.size if errors.observer.enabled else 0):
-        offset = errors.coefficients.mean[plant, row, OFFSET]
-        mix(errors.observer, plant, row, offset, ws.gate.noise[plant, row], latency, per_step)
+        mix(errors.observer, plant, row, ws.gate.noise[plant, row], latency, per_step)
 
 
 @routine
@@ -75,12 +73,11 @@ def refilter(ws: Workspace, plant: int) -> None:
     """Filter the latest steps again, because the units, the network or the actuator are new."""
     errors, noise, n = ws.errors, ws.gate.noise[plant], ws.predicted.size
     count = min(errors.history.run[plant], SEGMENT)
-    is_whole = count == ws.actuator.steps[plant]  # the episode, that is
     for row in range(n):
-        clear_row(errors, plant, row, count, is_whole and count > 0)
+        clear_row(errors, plant, row)
         for k in range(errors.observer.penalised.size if count else 0):
             errors.observer.loss[plant, row, k] = 0.0
-    settling = 0 if is_whole else min(count, _SETTLING_STEPS)
+    settling = min(count, _SETTLING_STEPS)
     for age in range(count, count - settling, -1):
         _evaluate_step(ws, plant, age)
         for row in range(n):
@@ -100,7 +97,8 @@ def _filter(ws: Workspace, plant: int, dt: float) -> None:
     _evaluate_step(ws, plant, 1)
     for row in range(noise.size):
         if errors.history.steps[plant] == 1:
-            clear_row(errors, plant, row, 1, True)
+            clear_row(errors, plant, row)
+            settle_row(errors, plant, row, 1, ws.network.jet[row], 1.0)
         left = filter_row(
             errors, plant, row, 1, ws.network.jet[row], noise[row], _may_learn(ws, plant)
         )
@@ -132,6 +130,9 @@ def take_step(ws: Workspace, plant: int, x: Vector, u: Vector, x_next: Vector, d
         for j in range(u.size):
             change = input_change(errors.residual, ws.dynamics, i, j, errors.strength)
             step.residual[i] -= change * (acting[j] + step.slip[j])
+            step.drive[i] += change * u[j] if errors.residual.counts[0] else 0.0
+        step.residual[i] -= errors.residual.push[i]
+        step.response[i] -= errors.residual.push[i]
     record_step(ws.identifier, ws.actuator, plant, step)
     ws.clock[plant] += dt
     is_pause = ws.notices_pauses and dt > _PAUSE * ws.dt

@@ -62,7 +62,7 @@ class Workspace(NamedTuple):
 
     def restart(self, plants: np.ndarray) -> None:
         """Begin a new episode for some plants: only what was learned survives."""
-        errors = self.errors.history, self.errors.observer, self.errors.coefficients
+        errors = self.errors.history, self.errors.observer
         for part in (self.queue, self.gate, self.actuator, self.identifier, self.margin, *errors):
             part.restart(plants)
 
