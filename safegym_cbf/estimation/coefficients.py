@@ -17,6 +17,7 @@ import numpy as np
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Cube, IndexCube, Matrix, Tesseract, Vector
 from safegym_cbf.estimation.trackers import ERRORS, Tracks, give_up
+from safegym_cbf.model.dynamics import Dynamics, input_sensitivity
 from safegym_cbf.model.residual import (
     ENTRIES,
     GAIN,
@@ -42,6 +43,7 @@ class Coefficients(NamedTuple):
 
     enabled: int
     first: Vector  # the prior's mean (regressor)
+    fitted: Matrix  # that, or what a round has fitted (state, regressor)
     prior: Vector  # its variance; zero for a term that is not learned step by step (regressor)
     mean: Cube  # θ (plant, state, term)
     covariance: Tesseract  # P (plant, state, term, term)
@@ -55,6 +57,7 @@ class Coefficients(NamedTuple):
         self.mean[:, row, : len(mean)], self.covariance[:, row] = mean, 0
         self.covariance[:, row, : len(mean), : len(mean)] = covariance
         flat = range(len(self.prior))
+        self.fitted[row] = mean[flat]
         self.covariance[:, row, flat, flat] += _OWN_SHARE * self.prior
 
 
@@ -79,6 +82,7 @@ def allocate_coefficients(
     return Coefficients(
         enabled=int(enabled),
         first=first,
+        fitted=np.tile(first, (n, 1)),
         prior=deviations**2,
         mean=mean,
         covariance=covariance,
@@ -91,14 +95,14 @@ def allocate_coefficients(
 
 @routine
 def forget_inputs(state: Coefficients, plant: int) -> None:
-    """Forget the errors of g that are the same everywhere."""
+    """Forget what the steps have said of the errors of g that are the same everywhere."""
     for row in range(state.mean.shape[1] * state.enabled):
         covariance = state.covariance[plant, row]
         for term in range(state.prior.size):
             if term not in (PUSH, NETWORK):
                 for other in range(len(covariance)):
                     covariance[term, other] = covariance[other, term] = 0.0
-                state.mean[plant, row, term] = state.first[term]
+                state.mean[plant, row, term] = state.fitted[row, term]
                 covariance[term, term] = state.prior[term]
 
 
@@ -162,3 +166,22 @@ def update_coefficients(
             give_up(tracks, plant, row, 1 + a, change)
         for b in range(terms):
             covariance[a, b] -= state.gains[a] * state.gains[b] / variance
+
+
+@routine
+def input_doubt(state: Coefficients, dynamics: Dynamics, plant: int, strength: Vector) -> float:
+    """The largest standard deviation of a row's Δg u, at full input, as a share of g u."""
+    largest = 0.0
+    for row in range(state.mean.shape[1] * state.enabled):
+        covariance, sensitivity = (
+            state.covariance[plant, row],
+            input_sensitivity(dynamics, row, strength),
+        )
+        variance = 0.0
+        for j in range(strength.size if sensitivity else 0):
+            own, share = ENTRIES + j, dynamics.input_matrix[row, j] * strength[j] / sensitivity
+            variance += share**2 * (
+                covariance[GAIN, GAIN] + 2.0 * covariance[GAIN, own] + covariance[own, own]
+            )
+        largest = max(largest, variance)
+    return math.sqrt(largest)

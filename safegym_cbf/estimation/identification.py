@@ -60,10 +60,13 @@ _VISIBLE = 0.5  # a response counts from this share of the noise's energy on
 _EXPLAINED = 0.8  # the share of a response that the best candidate must account for
 _INDEPENDENT_ERRORS = 10.0  # in a window: what no candidate explains does not average out
 _STRONGEST_WINDOW = 2000.0  # in χ², so that one clean window can still be outvoted
+# Of a window. The first half of a gust looks like a lag, so after a larger change the next windows
+# all count, and may refute it.
+_ON_TRIAL = 0.05
 _KEEP = 0.9  # of the evidence at each window, so that a changed actuator is followed
 # The search is the dearest part of a step. It runs five times a window, and pauses for more
 # hops after a window that was not explained, or that changed nothing.
-_HOPS, _PAUSE_UNEXPLAINED, _PAUSE_UNCHANGED = 5, 10, 5
+_HOPS, _PAUSE_UNEXPLAINED, _PAUSE_UNCHANGED = 5, 2, 5
 # In steps. Each step replays the commands in transit, and each plant keeps them.
 _MOST_DELAY, _MOST_DELAY_OF_ALL_PLANTS = 100_000, 10_000_000
 _MOST_LAG = 1e12  # steps; beyond it, rounding swallows what a step adds to the output
@@ -81,6 +84,7 @@ class IdentifierState(NamedTuple):
     response: Cube  # a ring of ẋ − f (plant, slot, state) [x/s]
     clean_steps: Indices  # since the last wild measurement (plant)
     due: Indices  # the step at which the next window is weighed (plant)
+    on_trial: Indices  # the step until which every window counts (plant)
     cross: Cube  # Σ x y over the windows so far (plant, delay, lag) [χ²]
     energy: Cube  # Σ x² likewise (plant, delay, lag) [χ²]
     sensitivity: Vector  # what the inputs can add to a row of ẋ; more if faint (state) [x/s]
@@ -97,6 +101,7 @@ class IdentifierState(NamedTuple):
     def restart(self, plants: np.ndarray) -> None:
         """Begin an episode, keeping the evidence."""
         self.drive[plants] = self.clean_steps[plants] = self.due[plants] = 0
+        self.on_trial[plants] = self.window.steps
 
     def learned(self) -> dict[str, tuple[np.ndarray, ...]]:
         """What carries over between episodes, by its name in a model file."""
@@ -145,6 +150,7 @@ def allocate_identifier(
         response=np.zeros((plants, history, n)),
         clean_steps=np.zeros(plants, np.int64),
         due=np.zeros(plants, np.int64),
+        on_trial=np.full(plants, steps),
         cross=np.zeros((plants, len(delays), len(lags))),
         energy=np.zeros((plants, len(delays), len(lags))),
         sensitivity=np.zeros(n),
@@ -282,11 +288,14 @@ def identify(
         ident.sensitivity[row] = input_sensitivity(dynamics, row, strength)
     _weigh_down_faint_rows(ident, noise, dt)
     ident.due[plant] = steps + ident.hop
-    is_forced = is_ringing or steps <= window.steps
+    is_forced = is_ringing or steps <= ident.on_trial[plant]
     if not _weigh_window(ident, plant, steps, noise, dt, is_forced):
         return False
+    before = latency_of(actuator, plant)
     _, _, d, c = _best_candidate(ident, ident.cross[plant], ident.energy[plant], 1.0)
     changed = revise(actuator, history, plant, window.lags[c] * dt, window.delays[d])
+    if abs(latency_of(actuator, plant) - before) > _ON_TRIAL * window.steps * dt:
+        ident.on_trial[plant] = steps + window.steps
     if not (changed or is_forced):
         ident.due[plant] += _PAUSE_UNCHANGED * ident.hop
     return changed

@@ -5,7 +5,8 @@ terms in dt³. That is linear in the output layer, which is therefore solved exa
 regression; Adam moves only the hidden layer.
 """
 
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
@@ -22,9 +23,11 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_thread() -> AbstractContextManager:
+@contextmanager
+def one_thread() -> Iterator[None]:
     """Threads cost more than they save on matrices this small, and would change the rounding."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
 
 
 def input_scaling(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

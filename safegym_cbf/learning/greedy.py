@@ -127,11 +127,12 @@ class GreedyTrainer:
             self._last_round, self._has_news = self.time, False
             self._wait = min(2 * self._wait, max(_LONGEST_WAIT, self._period))
             outcome = self._runner.run(greedy_round, self.setting, self.model, self._segments)
-        if outcome is None or not outcome.covariances:
+        if outcome is None or not outcome.is_new:
             return None
+        shapes = [(units.slope != 0).tolist() for units in (self.model.units, outcome.model.units)]
         ages = self.time - self._segments.time
         self.model, self._segments = outcome.model, self._segments.select(outcome.is_kept)
         self.reach = reach_of(self.model.units, self._segments, self.setting.strength)
-        if outcome.is_fruitful:
+        if shapes[0] != shapes[1]:  # one more unit or state, and another may follow
             self._wait, self._has_news = self._shortest_wait(), True
         return outcome, ages

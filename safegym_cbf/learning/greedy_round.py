@@ -7,16 +7,20 @@ import numpy as np
 from safegym_cbf.estimation.history import SEGMENT
 from safegym_cbf.learning.fast_training import one_thread
 from safegym_cbf.learning.growth import Choices, search
-from safegym_cbf.learning.likelihood import FLOOR, Likelihood
+from safegym_cbf.learning.likelihood import FLOOR, Likelihood, error_covariances
 from safegym_cbf.learning.network import Network
 from safegym_cbf.learning.regression import WEIGHT_PRICE, Regression, Trial, as_fit, as_units
+from safegym_cbf.learning.roughness import error_sizes, fit_roughness, roughness_of
 from safegym_cbf.learning.segments import Segments
 from safegym_cbf.model.residual import ENTRIES, GAIN, NETWORK, PUSH, TIMING, Units
 
 _PUSH_PRIOR = 0.3  # of a row's scale, for a push that is the same everywhere
 _MOVES = 3  # for each row in a round, which bounds its work
 _LEAST_SPREAD = 30.0  # in the sensor's standard deviations: a state that is all noise is no place
-_BLOCK = 4  # steps that are averaged to tell an error from noise
+_BLOCK, _NOISE_SIGMAS = (
+    4,
+    6.0,
+)  # steps that are averaged to tell an error from noise, and by how much
 
 
 class Setting(NamedTuple):
@@ -41,13 +45,13 @@ class Outcome(NamedTuple):
     """Of one round."""
 
     model: Model
+    is_new: bool  # whether that differs from the last
     covariances: dict[int, np.ndarray]  # of θ, for each row that has changed (term, term)
     is_kept: np.ndarray  # False for the segments that are no longer true (segment)
-    errors: np.ndarray  # how much the error varies, before and after (2, segment) [row scales]
-    is_fruitful: bool  # whether more than the weights' values changed
+    errors: np.ndarray  # each one's largest error over the roughness, before and after (2, segment)
 
 
-def regressors_of(segments: Segments, row: int, setting: Setting) -> np.ndarray:
+def _regressors_of(segments: Segments, row: int, setting: Setting) -> np.ndarray:
     """The values of one row's regressors (regressor, segment, step) [x/s]."""
     g, acting = segments.input_matrix[:, :, row], segments.acting
     entries = np.moveaxis(g * acting, -1, 0)
@@ -69,28 +73,11 @@ def row_scales(segments: Segments, strength: np.ndarray) -> np.ndarray:
     return np.max([np.quantile(size.mean(axis=1), 0.75, axis=0) for size in sizes], axis=0)
 
 
-def _block_means(values: np.ndarray, is_step: np.ndarray) -> np.ndarray:
-    """NaN beyond a segment's end (segment, block)."""
-    return np.where(is_step, values, np.nan).reshape(len(values), -1, _BLOCK).mean(axis=2)
-
-
-def _variation(errors: np.ndarray, is_step: np.ndarray) -> np.ndarray:
-    means = _block_means(errors, is_step)
-    return np.fmax.reduce(means, axis=1) - np.fmin.reduce(means, axis=1)
-
-
-def _choices(
-    data: Regression, segments: Segments, borrowed: Units, spread: np.ndarray, width: int
-) -> Choices:
-    m, used = segments.acting.shape[-1], data.regressors.any(axis=(1, 2))
-    entries, crosses = used[ENTRIES:].reshape(2, m)
+def _unit_regressors(data: Regression) -> np.ndarray:
+    """A push, the gain, and the entries of g that those two cannot express, if they are learned."""
+    entries, crosses = data.regressors[ENTRIES:].any(axis=(1, 2)).reshape(2, -1)
     further = ENTRIES + np.flatnonzero(np.r_[entries & (entries.sum() > 1), crosses & ~entries])
-    regressors = np.r_[
-        PUSH, [GAIN] * int(GAIN in data.fitted), np.intersect1d(further, data.fitted)
-    ]
-    is_place = ~segments.input_matrix.any(axis=(0, 1, 3))
-    shapes = as_fit(borrowed, np.zeros(len(used)), spread, np.ones(len(used)))
-    return Choices(regressors.astype(int), is_place if is_place.any() else ~is_place, shapes, width)
+    return np.intersect1d(np.r_[PUSH, GAIN, further], data.fitted)
 
 
 def _covariance(trial: Trial, sizes: np.ndarray) -> np.ndarray:
@@ -100,64 +87,105 @@ def _covariance(trial: Trial, sizes: np.ndarray) -> np.ndarray:
     return whole * units * units[:, None]
 
 
+class _Round:
+    """The memory, made ready for the search of any row."""
+
+    def __init__(self, setting: Setting, segments: Segments, seed: int) -> None:
+        self.setting, self.segments, self.is_step = setting, segments, segments.is_step
+        self.rng, self.scales = np.random.default_rng(seed), row_scales(segments, setting.strength)
+        self.noise, self.dt = np.median(segments.noise, axis=0), float(np.median(segments.dt))
+        self.spread = np.maximum(
+            segments.midpoint[self.is_step].std(axis=0), _LEAST_SPREAD * self.noise
+        )
+        self.spread[~(self.spread > 0)] = 1.0
+        self.states = np.ascontiguousarray(np.moveaxis(segments.midpoint / self.spread, -1, 0))
+
+    def has_error(self, row: int) -> bool:
+        """Whether any block's mean is beyond the noise and the floor."""
+        usual = 2 * FLOOR * self.scales[row] + _NOISE_SIGMAS * self.noise[row] / self.dt / _BLOCK
+        blocks = np.where(self.is_step, self.segments.residual[..., row], np.nan).reshape(
+            -1, _BLOCK
+        )
+        return bool((np.abs(blocks.mean(axis=1)) > usual).any())
+
+    def sizes(self, row: int) -> np.ndarray:
+        """The coefficients that count as one (regressor)."""
+        return np.where(np.arange(len(self.setting.first)) == PUSH, self.scales[row], 1.0)
+
+    def regression(self, row: int) -> Regression:
+        """In the row's scale."""
+        scale, sizes, setting = self.scales[row], self.sizes(row), self.setting
+        regressors = _regressors_of(self.segments, row, setting) * (sizes / scale)[:, None, None]
+        target, of_inputs = (
+            self.segments.residual[..., row] / scale,
+            np.r_[GAIN, TIMING : len(sizes)],
+        )
+        likelihood = Likelihood(self.is_step, error_covariances(self.noise[row] / self.dt / scale))
+        effect = regressors[GAIN]
+        regressors[of_inputs] = likelihood.distrust_feedback(
+            effect, target + effect, regressors[of_inputs]
+        )
+        prior = (
+            setting.first,
+            np.where(np.arange(len(sizes)) == PUSH, _PUSH_PRIOR**2, setting.prior),
+        )
+        return Regression(
+            self.states, regressors, target, likelihood, prior, self.noise / self.spread
+        )
+
+    def choices(self, regressors: np.ndarray, borrowed: Units) -> Choices:
+        """With the shapes of `borrowed` among the candidates."""
+        is_place, ones = (
+            ~self.segments.input_matrix.any(axis=(0, 1, 3)),
+            np.ones(len(self.setting.first)),
+        )
+        shapes = as_fit(borrowed, ones, self.spread, ones)
+        return Choices(
+            regressors, is_place if is_place.any() else ~is_place, shapes, self.setting.width
+        )
+
+
+def _is_worth_adopting(before: Trial, after: Trial) -> bool:
+    """The filter follows g and a small push at every step, so those alone are not."""
+    push = abs(after.fit.coefficients[PUSH] - before.fit.coefficients[PUSH])
+    matters = len(before.weights) or len(after.weights) or push > _PUSH_PRIOR / 2
+    is_better = before.loss - after.loss > WEIGHT_PRICE or (after.counts != before.counts).any()
+    return bool(matters and is_better)
+
+
 @np.errstate(all="ignore")
+@one_thread()
 def greedy_round(setting: Setting, model: Model, segments: Segments, seed: int) -> Outcome:
-    """Search each row that has units, or an error beyond the noise."""
-    rng, is_step = np.random.default_rng(seed), segments.is_step
-    noise, dt = np.median(segments.noise, axis=0), float(np.median(segments.dt))
-    spread = np.maximum(segments.midpoint[is_step].std(axis=0), _LEAST_SPREAD * noise)
-    spread[~(spread > 0)] = 1.0
-    states = np.ascontiguousarray(np.moveaxis(segments.midpoint / spread, -1, 0))
-    units, flat, scales = model.units, model.flat.copy(), row_scales(segments, setting.strength)
-    is_kept, covariances = np.ones(len(is_step), bool), {}
-    errors, is_fruitful = np.zeros((2, len(is_step))), False
-    with one_thread():
-        for row in np.flatnonzero(setting.is_learned & (scales > 0)).tolist():
-            scale, is_own = scales[row], units.row == row
-            target, blur = segments.residual[..., row] / scale, noise[row] / dt / scale
-            if (
-                not is_own.any()
-                and not (
-                    np.abs(_block_means(target, is_step)) > 2 * FLOOR + 6 * blur / _BLOCK
-                ).any()
-            ):
-                continue
-            sizes = np.where(np.arange(len(setting.first)) == PUSH, scale, 1.0)
-            regressors = regressors_of(segments, row, setting) * (sizes / scale)[:, None, None]
-            likelihood = Likelihood(is_step, blur, regressors[GAIN], target + regressors[GAIN])
-            of_inputs = np.r_[GAIN, TIMING : len(sizes)]
-            regressors[of_inputs] = likelihood.trusted(regressors[of_inputs])
-            prior = np.where(np.arange(len(sizes)) == PUSH, _PUSH_PRIOR**2, setting.prior)
-            data = Regression(
-                states, regressors, target, likelihood, (setting.first, prior), noise / spread
-            )
-            before = Trial(data, as_fit(units.select(is_own), flat[row], spread, sizes), is_kept)
-            choices = _choices(data, segments, units.select(~is_own), spread, setting.width)
-            after = search(before, choices, segments, _MOVES, rng)
-            has_push = (
-                abs(after.fit.coefficients[PUSH] - before.fit.coefficients[PUSH]) > _PUSH_PRIOR / 2
-            )
-            is_new = (after.counts != is_kept).any() or before.loss - after.loss > WEIGHT_PRICE
-            if not (is_new and (is_own.any() or len(after.weights) or has_push)):
-                after = before
-            else:
-                joined = Units.join(
-                    [units.select(~is_own), as_units(after.fit, row, spread, sizes)]
-                )
-                units, is_kept = joined.select(np.argsort(joined.row, kind="stable")), after.counts
-                is_fruitful |= not np.array_equal(before.fit.is_free, after.fit.is_free)
-                flat[row] = after.fit.coefficients[: len(sizes)] * sizes
-                covariances[row] = _covariance(after, sizes)
-            errors = np.fmax(
-                errors, [_variation(trial.errors, is_step) for trial in (before, after)]
-            )
-    return Outcome(
-        Model(units, flat),
-        covariances,
-        is_kept,
-        errors * [np.ones_like(is_kept), is_kept],
-        is_fruitful,
-    )
+    """Search each row that has units or an error, and then the roughness."""
+    memory, n = _Round(setting, segments, seed), len(model.flat)
+    units, flat, covariances = model.units, model.flat.copy(), {}
+    is_kept, sizes = np.ones(len(segments.dt), bool), np.ones((2, *memory.is_step.shape))
+    for row in np.flatnonzero(setting.is_learned & (memory.scales > 0)).tolist():
+        own, others = units.select(units.row == row), units.select(units.row != row)
+        if not (len(own.row) or memory.has_error(row)):
+            continue
+        data, scaling = memory.regression(row), (memory.spread, memory.sizes(row))
+        before = Trial(data, as_fit(own, flat[row], *scaling), is_kept)
+        choices = memory.choices(_unit_regressors(data), others.select(others.row < n))
+        after = search(before, choices, segments, _MOVES, memory.rng)
+        if _is_worth_adopting(before, after):
+            units, is_kept = others.merged(as_units(after.fit, row, *scaling)), after.counts
+            flat[row] = after.fit.coefficients[: flat.shape[1]] * scaling[1]
+            covariances[row] = _covariance(after, scaling[1])
+        elif len(own.row):
+            after = before
+        else:  # the errors of g that are the same everywhere are followed without a round
+            before = after = before.restarted(before.fit)
+        sizes = np.maximum(sizes, [error_sizes(before), error_sizes(after)])
+    rows, old = units.select(units.row < n), units.select(units.row == n)
+    is_step, choices = memory.is_step & is_kept[:, None], memory.choices(np.array([PUSH]), rows)
+    new = fit_roughness(old, sizes[1], is_step, memory.states, memory.spread, choices, memory.rng)
+    errors = [
+        (size / roughness_of(each, segments.midpoint) * steps).max(axis=1)
+        for size, each, steps in zip(sizes, (old, new), (memory.is_step, is_step), strict=True)
+    ]
+    is_new = bool(covariances) or new is not old
+    return Outcome(Model(rows.merged(new), flat), is_new, covariances, is_kept, np.array(errors))
 
 
 def reach_of(units: Units, segments: Segments, strength: np.ndarray) -> float:

@@ -15,10 +15,10 @@ from safegym_cbf.estimation.history import SEGMENT
 FLOOR = 0.01  # white errors below this are not worth a unit, however exact the sensor is
 # A push that depends on the time looks like a place for as long as no path crosses another. So an
 # error is put down to a place only if it is larger or sharper than this wind.
-_WIND, _WIND_STEPS = 0.4, 100.0
+_WIND, _WIND_STEPS = 0.3, 80.0
 _ROUGH, _ROUGH_STEPS = (0.0, 0.04, 0.1, 0.25, 0.6, 1.5), 16.0
 _WILD = (1.0, 30.0)  # white errors, as from contacts and from bursts
-_RARITY = 3.0  # nats: about one segment in twenty is expected to be rough
+_RARITY = 3.0  # nats: each class is a twentieth as likely as the one before
 # A filter moves the input in step with noise and with gusts, which looks like an error of g. So the
 # input's quick changes count only where they exceed the noise by this factor in energy.
 _EXCITED, _SLOW_DEGREE = 2.0, 3
@@ -35,13 +35,18 @@ class Judgement(NamedTuple):
 
 
 @cache
-def _covariances() -> tuple[np.ndarray, np.ndarray]:
-    """Of unit noise on the measurements (step, step), and of each class (class, step, step)."""
+def _noise_and_disturbances() -> tuple[np.ndarray, np.ndarray]:
     lags, white = np.abs(np.arange(SEGMENT) - np.arange(SEGMENT)[:, None]), np.eye(SEGMENT)
     wind = _WIND**2 * (1 + lags / _WIND_STEPS) * np.exp(-lags / _WIND_STEPS)  # Matérn, ν = 3/2
     others = [size**2 * np.exp(-lags / _ROUGH_STEPS) for size in _ROUGH]
     others += [size**2 * white for size in _WILD]
     return 2 * white - (lags == 1), wind + FLOOR**2 * white + np.array(others)
+
+
+def error_covariances(noise: float) -> np.ndarray:
+    """Of each class (class, step, step); `noise` is the sensor's standard deviation over dt."""
+    of_noise, of_classes = _noise_and_disturbances()
+    return of_classes + noise**2 * of_noise
 
 
 @cache
@@ -51,40 +56,39 @@ def _smoother() -> np.ndarray:
 
 
 class Likelihood:
-    """For one row's segments.
+    """For segments whose errors have one of some `covariances`; `is_step` is False past an end."""
 
-    Args:
-        is_step: False beyond a segment's end (segment, step).
-        noise: the sensor's standard deviation over dt.
-        effect, response: g a and ẋ − f (segment, step).
-    """
-
-    def __init__(
-        self, is_step: np.ndarray, noise: float, effect: np.ndarray, response: np.ndarray
-    ) -> None:
-        of_noise, of_classes = _covariances()
-        factors = np.linalg.cholesky(of_classes + noise**2 * of_noise)
+    def __init__(self, is_step: np.ndarray, covariances: np.ndarray) -> None:
+        factors = np.linalg.cholesky(covariances)
         # These are lower triangular, so a short segment uses a corner of the same matrix.
         self._whiteners, self._mask = np.linalg.inv(factors), is_step.astype(float)
         self._stacked = np.ascontiguousarray(self._whiteners.reshape(-1, SEGMENT).T)
         self._constants = self._mask @ np.log(np.diagonal(factors, axis1=1, axis2=2)).T
-        self._constants[:, 1:] += _RARITY
-        effects, steps = self._whitened(effect), is_step.sum(axis=1)
-        energy = (effects**2).sum(axis=2)
+        self._constants += _RARITY * np.arange(len(factors))
+        # I − e eᵀ is the inverse covariance that is left once an error along e is excused.
+        self._excused = np.zeros((len(is_step), len(factors), SEGMENT))
+
+    def distrust_feedback(
+        self, effect: np.ndarray, response: np.ndarray, effects: np.ndarray
+    ) -> np.ndarray:
+        """Allow for an input that answers the errors. Return `effects` as they can be trusted.
+
+        Args:
+            effect, response: g a and ẋ − f (segment, step).
+            effects: the regressors that hold the input (regressor, segment, step).
+        """
+        white, steps = self._whitened(effect), self._mask.sum(axis=1)
+        energy = (white**2).sum(axis=2)
         shown = np.maximum((self._whitened(response)[:, 0] ** 2).sum(axis=1) - steps, 1.0)
-        self._is_excited = energy[:, 0] > _EXCITED * steps
-        is_hidden = self._is_excited & (shown < _VISIBLE**2 * energy[:, 0])
+        is_excited = energy[:, 0] > _EXCITED * steps
+        is_hidden = is_excited & (shown < _VISIBLE**2 * energy[:, 0])
         scatter = np.where(is_hidden, 1.0, _GAIN_SCATTER)[:, None]
-        # I − e eᵀ is the inverse covariance that is left once that error is allowed for.
-        self._excused = effects * (scatter / np.sqrt(1 + scatter**2 * energy))[..., None]
+        self._excused = white * (scatter / np.sqrt(1 + scatter**2 * energy))[..., None]
+        return np.where(is_excited[:, None], effects, effects @ _smoother())
 
     def _whitened(self, errors: np.ndarray) -> np.ndarray:
         """Under every class (segment, class, step)."""
         return (errors @ self._stacked).reshape(len(errors), -1, SEGMENT) * self._mask[:, None]
-
-    def trusted(self, effects: np.ndarray) -> np.ndarray:
-        """Effects of the input (any, segment, step), smoothed where they may only be an echo."""
-        return np.where(self._is_excited[:, None], effects, effects @ _smoother())
 
     def judge(self, errors: np.ndarray, counts: np.ndarray) -> Judgement:
         """For errors (segment, step). A segment that `counts` marks False costs nothing."""

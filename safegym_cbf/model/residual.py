@@ -7,6 +7,7 @@ scales: a push, or the effect of the input a that acts. Each regressor is also a
 with φ = 1, for an error that is the same everywhere. A row's terms are those, and then its units.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from safegym_cbf.compiled.jit import kernel, wide_kernel, wide_routine
 from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 from safegym_cbf.compiled.vectors import copy_vector, tanh
-from safegym_cbf.model.dynamics import Dynamics, input_sensitivity
+from safegym_cbf.model.dynamics import Dynamics, Model, input_sensitivity
 
 # The regressors of row i, with the inputs' strength U and their sensitivity R on that row:
 PUSH = 0  # 1
@@ -25,6 +26,7 @@ ENTRIES = 4  # from here, gᵢⱼ aⱼ for each input, and then Rᵢ aⱼ / Uⱼ
 
 # Of an entry of g. An input may all but fail, but one that acts the other way is a wrong model.
 RELATIVE_RANGE = (-0.95, 3.0)
+ROUGHEST = 20.0  # a larger error is a contact or a burst, and counts as this
 
 
 def count_regressors(n_inputs: int) -> int:
@@ -49,14 +51,14 @@ class Units(NamedTuple):
         whole, table = np.zeros(0, np.int64), np.zeros((0, n_states))
         return cls(whole, whole, table, np.zeros(0), table, table, np.zeros(0))
 
-    @classmethod
-    def join(cls, parts: "list[Units]") -> "Units":
-        """The units of all parts."""
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
-
-    def select(self, which: np.ndarray) -> "Units":
+    def select(self, which: np.ndarray | slice) -> "Units":
         """Some of the units."""
         return Units(*(field[which] for field in self))
+
+    def merged(self, others: "Units") -> "Units":
+        """These and the others."""
+        joined = Units(*map(np.concatenate, zip(self, others, strict=True)))
+        return joined.select(np.argsort(joined.row, kind="stable"))
 
     def activations(self, x: np.ndarray) -> np.ndarray:
         """φ at states that are wrapped already, along a new last axis."""
@@ -73,6 +75,7 @@ class Residual(NamedTuple):
     """The units, one plant's coefficients, and the errors at the state that was evaluated last."""
 
     periods: Vector  # zero for a state that has none (state) [x]
+    rate_of: Indices  # the state that is its rate, or −1 if none is (state)
     counts: Indices  # of the units of ẋ, and of those together with the roughness's (2)
     terms: Indices  # how many each row has (state)
     is_read: Indices  # whether any unit depends on it (state)
@@ -117,11 +120,13 @@ class Residual(NamedTuple):
         return total
 
 
-def allocate_residual(n: int, m: int, width: int, periods: np.ndarray) -> Residual:
+def allocate_residual(model: Model, width: int, periods: np.ndarray) -> Residual:
     """No error yet, with room for `width` units in each row and in the roughness."""
+    n, m = model.n_states, model.n_inputs
     units, regressors = (n + 1) * width, count_regressors(m)
     return Residual(
         periods=np.array(periods, float),
+        rate_of=model.rate_states(),
         counts=np.zeros(2, np.int64),
         terms=np.full(n, regressors),
         is_read=np.zeros(n, np.int64),
@@ -221,10 +226,10 @@ def input_change(residual: Residual, dynamics: Dynamics, i: int, j: int, strengt
 
 @wide_kernel
 def roughness_at(residual: Residual, x: Vector) -> float:
-    """ρ(x) = 1 + Σ θ φ(x): how many times larger the errors are here than in calm places."""
+    """ρ(x) = exp Σ θ φ(x): how many times larger the errors are here than in calm places."""
     first, last, total = residual.counts[0], residual.counts[1], 0.0
     if first < last:
         evaluate_units(residual, x, first, last)
     for k in range(first, last):
         total += residual.weights[k] * residual.activations[k]
-    return 1.0 + max(total, 0.0)
+    return min(math.exp(total), ROUGHEST) if total > 0.0 else 1.0

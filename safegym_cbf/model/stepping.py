@@ -28,7 +28,6 @@ class Stepper(NamedTuple):
     step: Native
     dynamics: Dynamics
     residual: Residual
-    rate_of: Indices  # for a simulator, the state that is its rate; else negative (state)
     halfway: Vector  # the middle of a step, where the learned errors are taken (state) [x]
     whole_push: Vector  # the push with the learned errors (state) [x/s]
     state_scale: Vector  # a usual size of each state, which sets its difference (state) [x]
@@ -48,7 +47,6 @@ def allocate_stepper(
         step=model.native_step(),
         dynamics=allocate_dynamics(model),
         residual=residual,
-        rate_of=model.rate_states(),
         halfway=np.zeros(n),
         whole_push=np.zeros(n),
         state_scale=state_scale,
@@ -73,7 +71,7 @@ def _request(stepper: Stepper, x: Vector, u: Vector, push: Vector, dt: float, pa
     """The first arguments of a simulator's step. Its learned errors are those half way."""
     residual = stepper.residual
     for i in range(x.size):
-        rate = stepper.rate_of[i]
+        rate = residual.rate_of[i]
         stepper.halfway[i] = x[i] + (0.5 * dt * x[rate] if rate >= 0 else 0.0)
     evaluate_residual(residual, stepper.halfway)
     for i in range(x.size):
@@ -115,7 +113,7 @@ def _add_push_slopes(stepper: Stepper, dt: float, by_state: Matrix) -> None:
     residual, n = stepper.residual, stepper.halfway.size
     for j in range(n if residual.counts[0] else 0):
         for i in range(n if residual.is_read[j] else 0):
-            rate = stepper.rate_of[i]
+            rate = residual.rate_of[i]
             slope = push_slope(residual, stepper.halfway, i if rate < 0 else rate, j)
             by_state[i, j] += slope * (dt if rate < 0 else 0.5 * dt * dt)
 

@@ -212,9 +212,9 @@ class Memory:
         for row, covariance in outcome.covariances.items():
             mean = np.r_[outcome.model.flat[row], units.weight[units.row == row]]
             errors.coefficients.replace_row(row, mean, covariance)
-        # The margin gives up the share of its largest recent error that is now foreseen.
+        # The margin follows its largest recent error, as that would have been with the new model.
         before, after = (outcome.errors * quantile.shrink**ages).max(axis=1)
-        quantile.level[:] *= after / before if after < before else 1.0
+        quantile.level[:] *= after / before
 
     def _load_network(self, members: tuple) -> None:
         n, self._members = self._constraints.system.n_states, members

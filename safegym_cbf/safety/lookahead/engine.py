@@ -37,7 +37,6 @@ class Caution(NamedTuple):
     fineness: int = FINENESS
     shares_jacobians: bool = False
     patience: float = math.inf
-    first_share: float = 0.0  # a larger push for the first steps, until the errors are measured
 
 
 def compile_jobs(with_detours: bool) -> list[Job]:

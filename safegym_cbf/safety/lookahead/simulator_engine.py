@@ -20,15 +20,11 @@ from safegym_cbf.safety.shared.certificate import CERTIFIED, FIELDS, INFEASIBLE,
 
 _EXACT = 1e-4  # of what the inputs do in a step; above the tolerance of a contact solver
 _LEAST_SENSITIVITY = 1e-3  # its states are all in metres and radians, so their sizes compare
-# A simulated robot meets no gusts, and its wrong masses are soon learned. Until then they push:
-# at a speed limit, a motor that is half as strong again overcomes the damping that it should match.
-_FIRST_SHARE = 0.08
-_UNDERACTUATED = Caution(sudden_share=0.05, patience=0.03, first_share=_FIRST_SHARE)
+# A simulated robot meets no gusts, and the covariance of g covers its wrong masses.
+_UNDERACTUATED = Caution(sudden_share=0.05, patience=0.03)
 # One that drives every joint can stop on a coarse grid, and undo any step with the next. Using half
 # of the slack in a step still allows for twice the model's gain.
-_FULLY_ACTUATED = Caution(
-    sudden_share=0.02, pace=2.0, fineness=4, shares_jacobians=True, first_share=_FIRST_SHARE
-)
+_FULLY_ACTUATED = Caution(sudden_share=0.02, pace=2.0, fineness=4, shares_jacobians=True)
 
 
 def _of(numbers: np.ndarray, rows: slice) -> np.ndarray:

@@ -10,7 +10,7 @@ from safegym_cbf.compiled import jit
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import PACKED, Matrix, Vector, unpacker
 from safegym_cbf.safety.one_step.assembly import assemble
-from safegym_cbf.safety.one_step.margin import calibrate
+from safegym_cbf.safety.one_step.margin import calibrate, follow_roughness
 from safegym_cbf.safety.one_step.promise import anchor, break_promise, has_offer, offer, use_offer
 from safegym_cbf.safety.shared.batches import are_steps
 from safegym_cbf.safety.shared.observe_step import (
@@ -47,6 +47,7 @@ def _observe(ws: Workspace, plant: int, x: Vector, u: Vector, x_next: Vector, dt
     is_believed = take_step(ws, plant, x, u, x_next, dt)
     if is_believed and ws.margin.enabled:
         evaluate_values(ws.constraints, x_next, start, dt)
+        follow_roughness(ws.margin, ws.errors.residual, plant, x_next, dt)
         calibrate(ws.margin, ws.constraints, ws.actuator, plant, dt)
     if not is_believed or revise_actuator(ws, plant):
         break_promise(ws.margin.promise, plant)

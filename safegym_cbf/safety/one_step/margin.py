@@ -16,8 +16,10 @@ from safegym_cbf.barriers.constraints import (
     gain_product,
 )
 from safegym_cbf.compiled.jit import kernel
+from safegym_cbf.compiled.packing import Vector
 from safegym_cbf.estimation.actuator import ActuatorState
 from safegym_cbf.estimation.authority import Authority
+from safegym_cbf.model.residual import Residual, roughness_at
 from safegym_cbf.safety.one_step.promise import (
     advance_promise,
     break_promise,
@@ -37,6 +39,7 @@ from safegym_cbf.safety.shared.quantile import follow_score
 _SETTLING_HORIZONS = 7.2
 _LARGEST_SHARE = 0.25  # of a peak of h, so that two opposite margins leave half of the set
 _FADING_HORIZONS = 2.0  # of 1 / γ: how long an error stays in h
+_ROUGHNESS_SAMPLES = 4
 
 
 @kernel
@@ -60,7 +63,10 @@ def tighten(
         push = (
             state.sudden_push * length if state.sudden_push >= 0.0 else SUDDEN_SHARE * sensitivity
         )
-        level = max(state.quantile.level[plant, row], state.passing.level[plant, row])
+        level = max(
+            state.roughness[plant] * state.quantile.level[plant, row],
+            state.passing.level[plant, row],
+        )
         firm = combined(
             seen_allowance(level, per_distance),
             unseen_allowance(constraints, row, push, reaction, latency, dt),
@@ -72,6 +78,21 @@ def tighten(
             return_push(constraints, row, firm, sensitivity, reaction, dt),
             braking_push(constraints, authority, row),
         )
+
+
+@kernel
+def follow_roughness(
+    state: MarginState, residual: Residual, plant: int, x: Vector, dt: float
+) -> None:
+    """A margin takes as long to build up as an error stays in h, so look that far ahead."""
+    span, ahead = _FADING_HORIZONS * state.horizon, state.peaks.moved
+    roughness = max(state.roughness[plant] * (1.0 - dt / span), 1.0)
+    for k in range(_ROUGHNESS_SAMPLES if residual.counts[0] < residual.counts[1] else 0):
+        for i in range(x.size):
+            rate = x[residual.rate_of[i]] if residual.rate_of[i] >= 0 else 0.0
+            ahead[i] = x[i] + rate * span * k / _ROUGHNESS_SAMPLES
+        roughness = max(roughness, roughness_at(residual, ahead))
+    state.roughness[plant] = roughness
 
 
 @kernel
@@ -98,4 +119,5 @@ def calibrate(
             break_promise(state.promise, plant)
             continue
         state.steepness[plant, row] = held
+        score /= 1.0 if is_tracked else state.roughness[plant]
         follow_score(state.passing if is_tracked else state.quantile, plant, row, score, shrink)

@@ -72,6 +72,7 @@ class MarginState(NamedTuple):
     passing: Quantile  # of the scores while a barrier's parameters move; dropped at a reset [x]
     peaks: Peaks
     steepness: Matrix  # a fading peak of ‖∇h‖ (plant, constraint) [h/x]
+    roughness: Vector  # a fading peak of it, where the plant was and is heading (plant)
     experience: Vector  # the time observed (plant) [s]
     is_settled: Indices  # whether the scores come from parts that have converged (plant)
     firm: Vector  # the margin (constraint) [ψᵣ]
@@ -81,7 +82,7 @@ class MarginState(NamedTuple):
         """Drop the promises made so far, keeping the calibration."""
         self.promise.restart(plants)
         self.passing.restart(plants)
-        self.peaks.is_known[plants] = 0
+        self.peaks.is_known[plants], self.roughness[plants] = 0, 1.0
 
     def learned(self) -> dict[str, np.ndarray | tuple[np.ndarray, ...]]:
         """What carries over between episodes, by its name in a model file."""
@@ -109,6 +110,7 @@ def allocate_margin(
         passing=allocate_quantile(settings.risk, shape),
         peaks=allocate_peaks(shape, constraints.system.n_states),
         steepness=np.zeros(shape),
+        roughness=np.ones(plants),
         experience=np.zeros(plants),
         is_settled=np.zeros(plants, np.int64),
         firm=np.zeros(count),

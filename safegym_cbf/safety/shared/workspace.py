@@ -112,7 +112,7 @@ def _allocate_errors(
     coefficients = allocate_coefficients((plants, n, m), widths[0], gain or 1.0, learns)
     terms = coefficients.values.size * coefficients.enabled
     return ErrorFilter(
-        residual=allocate_residual(n, m, widths[0], constraints.periods()),
+        residual=allocate_residual(constraints.system, widths[0], constraints.periods()),
         history=allocate_history(plants, n, m),
         observer=allocate_observer(method.observer, (plants, n), terms, slowest_gain, dt),
         coefficients=coefficients,

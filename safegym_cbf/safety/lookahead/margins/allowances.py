@@ -8,6 +8,8 @@ import numpy as np
 from safegym_cbf.barriers.clearances import Clearances, change_within, clearance_at
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Vector
+from safegym_cbf.estimation.coefficients import input_doubt
+from safegym_cbf.model.residual import roughness_at
 from safegym_cbf.safety.lookahead.margins.errors import SLOPE_SHARE, Errors, reaction_steps
 from safegym_cbf.safety.lookahead.plans.forecast import Forecast
 from safegym_cbf.safety.lookahead.plans.grid import FINENESS
@@ -23,7 +25,7 @@ _SMALLEST_SHARE, _NEARBY = 1e-5, 5
 # Of how far h falls along the plan. It covers errors that grow with the manoeuvre and that the
 # inputs' reserve cannot answer, as when another barrier is what limits the braking.
 _TRAVEL_SHARE = 0.07
-_FIRST_FADING = 0.8  # a step; an error is in the quantile within one run of the prediction
+_DOUBT_SHARE = 0.3  # of a standard deviation of g: feedback answers most of a wrong gain
 _KICK_SHARE = 0.5  # of a sudden push's impulse; the margin has the rest of its effect
 # A state is at rest if it moves by this share of what the inputs could move it in the last stage.
 _REST_SHARE, _SHORTEST_SPAN = 0.15, 3.0
@@ -41,8 +43,9 @@ class Allowances(NamedTuple):
     """For the plant that was loaded last."""
 
     reaction: Vector  # how long an error goes on (1) [steps]
-    seen: Vector  # the forecast's error over that time, with headroom (state) [x]
-    radius: Vector  # the same, with the effect of a push not yet seen (state) [x]
+    seen: Vector  # the forecast's error over that time where it is calm, with headroom (state) [x]
+    unseen: Vector  # the effect of a push not yet seen (state) [x]
+    radius: Vector  # both together, on the plan that was given its margins last (state) [x]
     kick: Vector  # that push, as a change of one step's action (input) [u]
     jitter: Vector  # the error of a tracked barrier, in the states' sizes (constraint)
     penalty_weights: Vector  # the weight of breaking it, by its priority (constraint)
@@ -52,7 +55,13 @@ def allocate_allowances(n: int, m: int, ranks: np.ndarray) -> Allowances:
     """Room for `n` states, `m` inputs, and constraints of those ranks."""
     penalty_weights = _RANK_WEIGHT ** np.minimum(ranks, _MOST_RANKS)
     return Allowances(
-        np.zeros(1), np.zeros(n), np.zeros(n), np.zeros(m), np.zeros(len(ranks)), penalty_weights
+        np.zeros(1),
+        np.zeros(n),
+        np.zeros(n),
+        np.zeros(n),
+        np.zeros(m),
+        np.zeros(len(ranks)),
+        penalty_weights,
     )
 
 
@@ -62,12 +71,14 @@ def load_allowances(
 ) -> None:
     """Take over one plant's record of errors."""
     reaction = allowances.reaction[0] = reaction_steps(ws, plant)
-    first_share = scales.first_share[0] * _FIRST_FADING ** float(errors.experience[plant])
+    doubt = input_doubt(ws.errors.coefficients, ws.dynamics, plant, ws.authority.strength)
     for i in range(allowances.radius.size):
-        unseen = max(scales.sudden_share[0], first_share) * sensitivity_in(scales, reaction, i)
+        unseen = max(scales.sudden_share[0], _DOUBT_SHARE * doubt) * sensitivity_in(
+            scales, reaction, i
+        )
         for direction in range(ws.estimate.spread.shape[1]):
             unseen += abs(ws.estimate.spread[i, direction]) * reaction * ws.dt
-        allowances.seen[i] = HEADROOM * errors.states.level[plant, i]
+        allowances.seen[i], allowances.unseen[i] = HEADROOM * errors.states.level[plant, i], unseen
         allowances.radius[i] = combined(allowances.seen[i], unseen)
     for j in range(allowances.kick.size):
         allowances.kick[j] = (
@@ -113,6 +124,14 @@ def set_allowances(
     """
     scales, urgency = forecast.scales, 1.0
     _set_tolerances(scales, plan, forecast.dt)
+    plan.roughness[0] = 1.0
+    for k in range(plan.stages[0] + 1):
+        roughness = roughness_at(forecast.stepper.residual, plan.states[k])
+        plan.roughness[0] = max(plan.roughness[0], roughness)
+    for i in range(allowances.radius.size):
+        allowances.radius[i] = combined(
+            plan.roughness[0] * allowances.seen[i], allowances.unseen[i]
+        )
     plan.far[0] = _FAR_WITHOUT_REST if scales.open_steps[0] else _FAR
     for row in range(plan.margins.size):
         h_scale = scales.h_scale[row]

@@ -2,7 +2,8 @@
 
 An open-loop prediction of the plant starts from a measurement, and is stepped by the forecast under
 the inputs that really acted. It runs for as long as feedback needs to answer an error, and then
-starts again. Its distance from the measurements, state by state, is the score whose quantile is
+starts again. Its distance from the measurements, state by state and over the
+roughness, is the score whose quantile is
 followed.
 
 A barrier whose parameters are tracked has a score of its own: how far it is from where they were
@@ -19,6 +20,7 @@ from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 from safegym_cbf.compiled.vectors import copy_vector
 from safegym_cbf.estimation.actuator import latency_of
 from safegym_cbf.estimation.outlier_gate import detection_time_of
+from safegym_cbf.model.residual import roughness_at
 from safegym_cbf.model.stepping import advance
 from safegym_cbf.safety.lookahead.plans.forecast import Forecast, expect_residual, next_parts
 from safegym_cbf.safety.shared.allowances import reaction_time
@@ -47,6 +49,7 @@ class Errors(NamedTuple):
     prediction_steps: Indices  # how long it has run; zero if it must start again (plant)
     prediction_fast: Matrix  # the forecast's `fast` when it started (plant, state) [x/s]
     prediction_slow: Matrix  # and its `slow` (plant, state) [x/s]
+    prediction_roughness: Vector  # the largest that it has met (plant)
     expected_h: Matrix  # at the end of the last step (plant, constraint) [h]
     h: Vector  # at the start of the step being scored (constraint) [h]
 
@@ -73,6 +76,7 @@ def allocate_errors(risk: float, plants: int, n: int, rows: int) -> Errors:
         prediction_steps=np.zeros(plants, np.int64),
         prediction_fast=np.zeros((plants, n)),
         prediction_slow=np.zeros((plants, n)),
+        prediction_roughness=np.ones(plants),
         expected_h=np.zeros((plants, rows)),
         h=np.zeros(rows),
     )
@@ -147,7 +151,7 @@ def _step_prediction(
     is_settled = errors.experience[plant] > _SETTLING_STEPS
     shrink = errors.states.shrink if is_settled else 1.0 - 2.0 / _SETTLING_STEPS
     for i in range(prediction.size):
-        score = abs(x_next[i] - prediction[i])
+        score = abs(x_next[i] - prediction[i]) / errors.prediction_roughness[plant]
         if score < 1e100:
             follow_score(errors.states, plant, i, score, shrink)
 
@@ -158,12 +162,14 @@ def score_step(
 ) -> None:
     """Step the prediction as the plant did, and score it. Restart it at `x_next` when due."""
     steps, observer = errors.prediction_steps[plant], ws.errors.observer
+    roughness = roughness_at(ws.errors.residual, x_next)
+    errors.prediction_roughness[plant] = max(errors.prediction_roughness[plant], roughness)
     if steps:
         _step_prediction(errors, forecast, ws, plant, x_next, dt)
     crossing = min(_PREDICTION_CROSSING * forecast.scales.quickest_steps[0], _MOST_CROSSING_STEPS)
     errors.prediction_steps[plant] += 1
     if not 0 < steps < _PREDICTION_REACTIONS * reaction_steps(ws, plant) + crossing:
-        errors.prediction_steps[plant] = 1
+        errors.prediction_steps[plant], errors.prediction_roughness[plant] = 1, roughness
         for i in range(x_next.size):
             errors.prediction[plant, i] = x_next[i]
             errors.prediction_fast[plant, i] = observer.level[plant, i] + ws.estimate.value[i]

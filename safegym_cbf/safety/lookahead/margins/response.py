@@ -90,7 +90,7 @@ def follow_causes(
     for a in range(size):
         _clear(response.states[0, a])
     for i in range(allowances.seen.size):
-        response.states[0, i, m + i] = allowances.seen[i]
+        response.states[0, i, m + i] = plan.roughness[0] * allowances.seen[i]
     _clear(plan.tubes)
     for k in range(1, plan.stages[0] + 1):
         _cross_stage(response, linear, plan, k - 1, size)

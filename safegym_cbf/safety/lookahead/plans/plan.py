@@ -36,6 +36,7 @@ class Plan(NamedTuple):
     is_stopping: Indices  # whether that action would have come too near a barrier (constraint)
     carried: Vector  # what `Planner.guide` remembers of the plant's policy (2 + input)
     wanted_steps: Indices  # the horizon that the last rollout asks for (1) [steps]
+    roughness: Vector  # the largest on its way (1)
     margins: Vector  # what the plan is to keep of each clearance (constraint) [h]
     units: Vector  # of the cost: the margin, or more if it is broken (constraint) [h]
     far: Vector  # the slack beyond which a barrier costs nothing (1) [units]

@@ -24,7 +24,6 @@ class Scales(NamedTuple):
     high: Vector  # (input) [u]
     rest_action: Vector  # what holds the plant still; mid-range if nothing does (input) [u]
     sudden_share: Vector  # of the inputs' strength: the push to be ready for (1)
-    first_share: Vector  # the same, before any error has been measured (1)
     usual_share: Vector  # of their range, which plans use; the rest is kept for errors (1)
     pace: Vector  # the share by which slack may shrink in one reaction time (1)
     patience: Vector  # the share by which a plan's cost may still fall when it is lengthened (1)
@@ -55,7 +54,7 @@ def allocate_scales(n_states: int, n_inputs: int, rows: int) -> Scales:
         **{name: np.zeros(n_states, np.int64) for name in ("is_driven", "must_rest")},
         **{name: np.zeros(n_inputs) for name in ("low", "high", "rest_action")},
         **{name: np.zeros(rows) for name in ("h_scale", "crossing_steps")},
-        **{name: np.zeros(1) for name in ("sudden_share", "first_share", "usual_share")},
+        **{name: np.zeros(1) for name in ("sudden_share", "usual_share")},
         **{name: np.zeros(1) for name in ("pace", "patience", "longest_part")},
         **{name: np.zeros(1) for name in ("quickest_steps", "slowest_steps", "growth_steps")},
         **{

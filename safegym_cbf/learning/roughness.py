@@ -1,0 +1,69 @@
+"""The roughness ρ(x): how many times larger the model's errors are at a state than in calm places.
+
+It is one more output of the network, ln ρ = Σ θ φ(x), fitted to the logarithm of the errors that the
+rows leave. The margin is in proportion to it.
+"""
+
+import numpy as np
+
+from safegym_cbf.estimation.history import SEGMENT
+from safegym_cbf.learning.growth import Choices, search
+from safegym_cbf.learning.likelihood import Likelihood
+from safegym_cbf.learning.regression import WEIGHT_PRICE, Regression, Trial, as_fit, as_units
+from safegym_cbf.model.residual import PUSH, ROUGHEST, Units
+
+_BLOCK = 8  # steps over which an error's size is taken
+# Of ln ρ, from one segment to the next and from block to block. The first is so wide that one rough
+# segment, as from a gust, does not pay for a unit.
+_SCATTER, _BLOCK_SCATTER = 0.45, 0.3
+_NOTABLE = 2.0  # noise alone stays below it
+_ONE = np.ones(1)
+
+
+def error_sizes(trial: Trial) -> np.ndarray:
+    """Those of one row, in the size that noise and wind explain, and at least one (segment, step)."""
+    white = (
+        trial.data.likelihood.whiteners(0 * trial.judgement.classes, trial.counts)
+        @ trial.errors[..., None]
+    )
+    squares = (white**2).reshape(len(white), -1, _BLOCK).mean(axis=2)
+    return np.repeat(np.sqrt(squares.clip(min=1)), _BLOCK, axis=1)
+
+
+def roughness_of(units: Units, x: np.ndarray) -> np.ndarray:
+    """ρ at wrapped states; `units` are those of the roughness."""
+    return np.exp((units.activations(x) @ units.weight).clip(0, np.log(ROUGHEST)))
+
+
+def fit_roughness(
+    units: Units, sizes: np.ndarray, is_step: np.ndarray, states: np.ndarray, spread: np.ndarray,
+    choices: Choices, rng: np.random.Generator,
+) -> Units:  # fmt: skip
+    """The units after one more round, or the same ones. The last is a constant.
+
+    Args:
+        sizes: the largest of the rows' `error_sizes` (segment, step).
+        states: in their `spread` (state, segment, step).
+    """
+    if not len(units.row) and ((sizes * is_step).max(axis=1) > _NOTABLE).sum() < 2:
+        return units
+    covariance = _SCATTER**2 + _BLOCK * _BLOCK_SCATTER**2 * np.eye(SEGMENT)
+    likelihood, target = Likelihood(is_step, covariance[None]), np.log(sizes.clip(max=ROUGHEST))
+    data = Regression(
+        states, np.ones((1, *sizes.shape)), target, likelihood, (0 * _ONE, _ONE), 0 * spread
+    )
+    before = Trial(data, as_fit(units.select(slice(-1)), 0 * _ONE, spread, _ONE), is_step[:, 0])
+    before = before.restarted(before.fit)
+    after = search(
+        before, choices._replace(regressors=np.array([PUSH]), width=choices.width - 1), None, 1, rng
+    )
+    if not before.loss - after.loss > WEIGHT_PRICE and len(before.weights) == len(after.weights):
+        return units
+    fitted = as_units(after.fit, len(spread), spread, _ONE)
+    if not len(fitted.row):
+        return fitted
+    # The calm places are the calmest tenth. A unit with no shape is ½ everywhere.
+    calm = np.quantile(np.tensordot(after.weights, after.activations, 1)[is_step], 0.1)
+    flat = np.zeros((1, len(spread)))
+    constant = fitted.row[:1], fitted.regressor[:1], flat, 0 * _ONE, flat, flat, -2 * calm * _ONE
+    return fitted.merged(Units(*constant))
