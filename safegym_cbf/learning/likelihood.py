@@ -22,8 +22,9 @@ _RARITY = 3.0  # nats: each class is a twentieth as likely as the one before
 # A filter moves the input in step with noise and with gusts, which looks like an error of g. So the
 # input's quick changes count only where they exceed the noise by this factor in energy.
 _EXCITED, _SLOW_DEGREE = 2.0, 3
-# And where the plant shows less than this share of them, an error that mirrors them is excused.
-_VISIBLE = 0.25
+# An error that mirrors the input is excused where it comes some steps before the input, or where the
+# plant shows less than this share of the input's effect.
+_LEADS, _VISIBLE = (0, 1, 2, 4, 8), 0.25
 _GAIN_SCATTER = 0.02  # elsewhere, so much of it is: no form of Δg is exact
 
 
@@ -77,14 +78,21 @@ class Likelihood:
             effect, response: g a and ẋ − f (segment, step).
             effects: the regressors that hold the input (regressor, segment, step).
         """
-        white, steps = self._whitened(effect), self._mask.sum(axis=1)
+        steps = self._mask.sum(axis=1)
+        is_excited = (self._whitened(effect)[:, 0] ** 2).sum(axis=1) > _EXCITED * steps
+        effect, response, effects = (
+            np.where(is_excited[:, None], each, each @ _smoother()) for each in (effect, response, effects)
+        )
+        white, whitener = self._whitened(effect), self._whiteners[0].T
         energy = (white**2).sum(axis=2)
-        shown = np.maximum((self._whitened(response)[:, 0] ** 2).sum(axis=1) - steps, 1.0)
-        is_excited = energy[:, 0] > _EXCITED * steps
-        is_hidden = is_excited & (shown < _VISIBLE**2 * energy[:, 0])
-        scatter = np.where(is_hidden, 1.0, _GAIN_SCATTER)[:, None]
+        shown = ((response @ whitener * self._mask) ** 2).sum(axis=1) - steps * is_excited
+        later = effect[:, np.minimum(np.arange(SEGMENT) + np.array(_LEADS)[:, None], SEGMENT - 1)] @ whitener * self._mask[:, None]
+        agreement = np.einsum("sck,sk->sc", later, (effect - response) @ whitener).clip(min=0)
+        explained = agreement**2 / ((later**2).sum(axis=2) + 1)
+        is_answer = (explained.argmax(axis=1) > 0) & (explained.max(axis=1) > 2 * _RARITY)
+        scatter = np.where(is_answer | (shown < _VISIBLE**2 * energy[:, 0]), 1.0, _GAIN_SCATTER)[:, None]
         self._excused = white * (scatter / np.sqrt(1 + scatter**2 * energy))[..., None]
-        return np.where(is_excited[:, None], effects, effects @ _smoother())
+        return effects
 
     def _whitened(self, errors: np.ndarray) -> np.ndarray:
         """Under every class (segment, class, step)."""
