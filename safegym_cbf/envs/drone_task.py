@@ -48,6 +48,8 @@ class DroneEnv(gym.Env):
         self.observation_space = interface.observation_space()
         # The paper's flights had 64 units, and a training round took 1.33 s.
         filter_settings |= {"width": 64, "interval": 1.33, "lag": ATTITUDE_LAG}
+        # Plans would reverse the command at once, which `Accelerator` does not let them.
+        filter_settings |= {"lookahead": False}
         self.safety_defaults = interface.safety_defaults(self.arena, **filter_settings)
         self.render_mode, self._view = render_mode, TopView(self.arena, render_mode)
         self.time, self.last_action, self.true_state = 0.0, np.zeros(3), np.zeros(6)

@@ -46,7 +46,7 @@ class GreedyTrainer:
         self.time = self._last_round = int(segments.time.max(initial=0))
         self._episodes = segments.episode.max(initial=-1) + 1 + np.arange(plants)
         self._has_news = len(segments.dt) > 0
-        self.reach = reach_of(model.units, segments, setting.strength)
+        self.reach = reach_of(model.units, segments, setting)
 
     def _cut(
         self,
@@ -132,7 +132,7 @@ class GreedyTrainer:
         shapes = [(units.slope != 0).tolist() for units in (self.model.units, outcome.model.units)]
         ages = self.time - self._segments.time
         self.model, self._segments = outcome.model, self._segments.select(outcome.is_kept)
-        self.reach = reach_of(self.model.units, self._segments, self.setting.strength)
+        self.reach = reach_of(self.model.units, self._segments, self.setting)
         if shapes[0] != shapes[1]:  # one more unit or state, and another may follow
             self._wait, self._has_news = self._shortest_wait(), True
         return outcome, ages

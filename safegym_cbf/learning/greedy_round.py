@@ -6,8 +6,9 @@ import numpy as np
 
 from safegym_cbf.estimation.history import SEGMENT
 from safegym_cbf.learning.fast_training import one_thread
+from safegym_cbf.learning.feedback import trusted_effects
 from safegym_cbf.learning.growth import Choices, search
-from safegym_cbf.learning.likelihood import FLOOR, Likelihood, error_covariances
+from safegym_cbf.learning.likelihood import FLOOR, likelihood_of
 from safegym_cbf.learning.network import Network
 from safegym_cbf.learning.regression import WEIGHT_PRICE, Regression, Trial, as_fit, as_units
 from safegym_cbf.learning.roughness import error_sizes, fit_roughness, roughness_of
@@ -29,6 +30,7 @@ class Setting(NamedTuple):
     first: np.ndarray  # the prior's mean (regressor)
     prior: np.ndarray  # its variance (regressor)
     strength: np.ndarray  # the inputs' (input) [u]
+    rate_of: np.ndarray  # the state that is its rate, or −1 if none is (state)
     is_learned: np.ndarray  # whether the model's step heeds a row's error (state)
     network: Network  # that was trained apart
     width: int
@@ -64,10 +66,12 @@ def _regressors_of(segments: Segments, row: int, setting: Setting) -> np.ndarray
     return np.concatenate([values, entries, (np.abs(g) @ setting.strength) * shares])
 
 
-def row_scales(segments: Segments, strength: np.ndarray) -> np.ndarray:
-    """The largest of what the inputs can add to each row, its usual rate, and its usual error."""
+def row_scales(segments: Segments, setting: Setting) -> np.ndarray:
+    """The largest of what the inputs add to each row within a segment, its usual rate, and its usual error."""
     coarse = slice(None, None, _BLOCK)
-    sensitivity = np.abs(segments.input_matrix[:, coarse]) @ strength
+    sensitivity = np.abs(segments.input_matrix[:, coarse]) @ setting.strength
+    through_rate = sensitivity[..., setting.rate_of] * SEGMENT * segments.dt[:, None, None]
+    sensitivity = np.where(setting.rate_of >= 0, through_rate, sensitivity)
     rates = np.diff(segments.midpoint[:, coarse], axis=1) / (_BLOCK * segments.dt[:, None, None])
     sizes = sensitivity, np.abs(rates), np.abs(segments.residual.mean(axis=1, keepdims=True))
     return np.max([np.quantile(size.mean(axis=1), 0.75, axis=0) for size in sizes], axis=0)
@@ -92,13 +96,15 @@ class _Round:
 
     def __init__(self, setting: Setting, segments: Segments, seed: int) -> None:
         self.setting, self.segments, self.is_step = setting, segments, segments.is_step
-        self.rng, self.scales = np.random.default_rng(seed), row_scales(segments, setting.strength)
+        self.rng, self.scales = np.random.default_rng(seed), row_scales(segments, setting)
         self.noise, self.dt = np.median(segments.noise, axis=0), float(np.median(segments.dt))
         self.spread = np.maximum(
             segments.midpoint[self.is_step].std(axis=0), _LEAST_SPREAD * self.noise
         )
         self.spread[~(self.spread > 0)] = 1.0
         self.states = np.ascontiguousarray(np.moveaxis(segments.midpoint / self.spread, -1, 0))
+        self.is_place = ~segments.input_matrix.any(axis=(0, 1, 3))
+        self.is_place |= not self.is_place.any()
 
     def has_error(self, row: int) -> bool:
         """Whether any block's mean is beyond the noise and the floor."""
@@ -112,37 +118,53 @@ class _Round:
         """The coefficients that count as one (regressor)."""
         return np.where(np.arange(len(self.setting.first)) == PUSH, self.scales[row], 1.0)
 
-    def regression(self, row: int) -> Regression:
-        """In the row's scale."""
+    def regression(self, row: int, own: Units, flat: np.ndarray) -> Regression:
+        """In the row's scale; `own` and `flat` are its present terms."""
         scale, sizes, setting = self.scales[row], self.sizes(row), self.setting
         regressors = _regressors_of(self.segments, row, setting) * (sizes / scale)[:, None, None]
         target, of_inputs = (
             self.segments.residual[..., row] / scale,
             np.r_[GAIN, TIMING : len(sizes)],
         )
-        likelihood = Likelihood(self.is_step, error_covariances(self.noise[row] / self.dt / scale))
-        effect = regressors[GAIN]
-        regressors[of_inputs] = likelihood.distrust_feedback(
-            effect, target + effect, regressors[of_inputs]
+        terms = np.concatenate(
+            [
+                (flat / sizes)[:, None, None] * regressors,
+                np.moveaxis(
+                    own.activations(self.segments.midpoint) * own.weight / sizes[own.regressor],
+                    -1,
+                    0,
+                )
+                * regressors[own.regressor],
+            ]
         )
+        likelihood = likelihood_of(
+            target - terms.sum(axis=0), self.is_step, self.noise[row] / self.dt / scale
+        )
+        regressors[of_inputs], is_answer = trusted_effects(
+            likelihood, regressors[GAIN], target, regressors[of_inputs]
+        )
+        # Where the input is an answer, g is taken to be as it was fitted last.
+        regressors[np.ix_(of_inputs, is_answer)] = 0
+        is_of_input = np.isin(np.r_[: len(flat), own.regressor], of_inputs)
+        target[is_answer] -= terms[np.ix_(is_of_input, is_answer)].sum(axis=0)
         prior = (
             setting.first,
             np.where(np.arange(len(sizes)) == PUSH, _PUSH_PRIOR**2, setting.prior),
         )
         return Regression(
-            self.states, regressors, target, likelihood, prior, self.noise / self.spread
+            self.states,
+            regressors,
+            target,
+            likelihood,
+            prior,
+            self.noise / self.spread,
+            self.is_place,
         )
 
     def choices(self, regressors: np.ndarray, borrowed: Units) -> Choices:
         """With the shapes of `borrowed` among the candidates."""
-        is_place, ones = (
-            ~self.segments.input_matrix.any(axis=(0, 1, 3)),
-            np.ones(len(self.setting.first)),
-        )
-        shapes = as_fit(borrowed, ones, self.spread, ones)
-        return Choices(
-            regressors, is_place if is_place.any() else ~is_place, shapes, self.setting.width
-        )
+        ones = np.ones(len(self.setting.first))
+        return Choices(regressors, as_fit(borrowed, ones, self.spread, ones), self.setting.width)
 
 
 def _is_worth_adopting(before: Trial, after: Trial) -> bool:
@@ -164,7 +186,7 @@ def greedy_round(setting: Setting, model: Model, segments: Segments, seed: int) 
         own, others = units.select(units.row == row), units.select(units.row != row)
         if not (len(own.row) or memory.has_error(row)):
             continue
-        data, scaling = memory.regression(row), (memory.spread, memory.sizes(row))
+        data, scaling = memory.regression(row, own, flat[row]), (memory.spread, memory.sizes(row))
         before = Trial(data, as_fit(own, flat[row], *scaling), is_kept)
         choices = memory.choices(_unit_regressors(data), others.select(others.row < n))
         after = search(before, choices, segments, _MOVES, memory.rng)
@@ -179,7 +201,9 @@ def greedy_round(setting: Setting, model: Model, segments: Segments, seed: int) 
         sizes = np.maximum(sizes, [error_sizes(before), error_sizes(after)])
     rows, old = units.select(units.row < n), units.select(units.row == n)
     is_step, choices = memory.is_step & is_kept[:, None], memory.choices(np.array([PUSH]), rows)
-    new = fit_roughness(old, sizes[1], is_step, memory.states, memory.spread, choices, memory.rng)
+    new = fit_roughness(
+        old, sizes[1], is_step, memory.states, memory.spread, memory.is_place, choices, memory.rng
+    )
     errors = [
         (size / roughness_of(each, segments.midpoint) * steps).max(axis=1)
         for size, each, steps in zip(sizes, (old, new), (memory.is_step, is_step), strict=True)
@@ -188,11 +212,11 @@ def greedy_round(setting: Setting, model: Model, segments: Segments, seed: int) 
     return Outcome(Model(rows.merged(new), flat), is_new, covariances, is_kept, np.array(errors))
 
 
-def reach_of(units: Units, segments: Segments, strength: np.ndarray) -> float:
+def reach_of(units: Units, segments: Segments, setting: Setting) -> float:
     """The largest share of the inputs' effect by which one remembered place differs from most."""
     if not len(units.row) or not len(segments.dt):
         return 0.0
-    scales, n = row_scales(segments, strength), segments.noise.shape[1]
+    scales, n = row_scales(segments, setting), segments.noise.shape[1]
     shares = units.weight / np.where(units.regressor == PUSH, np.r_[scales, 1.0][units.row], 1.0)
     effects = units.activations(segments.midpoint[:, :: SEGMENT // 16].reshape(-1, n)) * shares
     groups = [

@@ -30,7 +30,6 @@ class Choices(NamedTuple):
     """What a row's search may use."""
 
     regressors: np.ndarray  # for new units; the first two are tried in every move
-    is_place: np.ndarray  # whether the inputs do not drive it directly (state)
     borrowed: Fit  # the other rows' units, since one cause often acts on several rows
     width: int  # the most units
 
@@ -68,7 +67,7 @@ def _candidates(
     trial: Trial, choices: Choices, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The centres and shapes of ramps and bumps in one state, of bumps in every place, and more."""
-    states = trial.data.states
+    states, is_place = trial.data.states, trial.data.is_place
     n, table = len(states), states.reshape(len(states), -1)
     blocks = (
         np.abs(trial.errors.reshape(len(trial.errors), -1, 4).mean(axis=2)) * trial.counts[:, None]
@@ -82,7 +81,7 @@ def _candidates(
         worst * SEGMENT + 4 * blocks[worst].argmax() + 2,
     )
     tried = np.eye(n)[rng.permutation(n)[:_MOST_STATES]]
-    bumps = np.vstack([tried, choices.is_place]) if choices.is_place.sum() > 1 else tried
+    bumps = np.vstack([tried, is_place]) if is_place.sum() > 1 else tried
     centres, shapes = (
         [trial.fit.centres, choices.borrowed.centres],
         [trial.fit.shapes, choices.borrowed.shapes],
@@ -110,7 +109,7 @@ def _rank(trial: Trial, choices: Choices, rng: np.random.Generator) -> _Ranking:
 
 
 def _add_unit(trial: Trial, ranking: _Ranking) -> Trial:
-    prices = WEIGHT_PRICE * (ranking.shapes[:, 1:] != 0).sum(axis=1) / 2
+    prices = trial.data.prices(ranking.shapes) / 2  # as fitting doubles a unit's worth
     best = int((ranking.falls - prices).argmax())
     if not ranking.falls[best] > _PROMISING:
         return trial
@@ -139,7 +138,7 @@ def _extend_unit(trial: Trial, allowed: np.ndarray, rng: np.random.Generator) ->
 
 def _without_a_unit(trial: Trial) -> Fit | None:
     worths = trial.weights**2 / np.diag(trial.covariance)[-len(trial.weights) :] / 2
-    shares = worths / (WEIGHT_PRICE * (trial.fit.is_free.sum(axis=1) + 1))
+    shares = worths / trial.data.prices(trial.fit.shapes)
     # Once the others' shapes have moved, it is worth much less.
     return trial.fit.without(int(shares.argmin())) if shares.min() < _DOUBTFUL else None
 
@@ -238,7 +237,7 @@ def search(
         rivals = []
         if change and change.unit >= 0:
             # A push moves the states that it acts on, so they always tell a visit without it.
-            allowed[:] = choices.is_place
+            allowed[:] = trial.data.is_place
         elif len(trial.weights) < choices.width:
             rivals.append(_add_unit(trial, ranking))
         best = min([_extend_unit(trial, allowed, rng), *rivals], key=lambda rival: rival.loss)

@@ -14,18 +14,12 @@ from safegym_cbf.estimation.history import SEGMENT
 
 FLOOR = 0.01  # white errors below this are not worth a unit, however exact the sensor is
 # A push that depends on the time looks like a place for as long as no path crosses another. So an
-# error is put down to a place only if it is larger or sharper than this wind.
-_WIND, _WIND_STEPS = 0.3, 80.0
+# error is put down to a place only if it is larger or sharper than a wind of twice the size that
+# explains the errors best, since neighbouring segments are not independent.
+_WINDS, _WIND_STEPS = (0.04, 0.08, 0.16, 0.32), 80.0
 _ROUGH, _ROUGH_STEPS = (0.0, 0.04, 0.1, 0.25, 0.6, 1.5), 16.0
 _WILD = (1.0, 30.0)  # white errors, as from contacts and from bursts
 _RARITY = 3.0  # nats: each class is a twentieth as likely as the one before
-# A filter moves the input in step with noise and with gusts, which looks like an error of g. So the
-# input's quick changes count only where they exceed the noise by this factor in energy.
-_EXCITED, _SLOW_DEGREE = 2.0, 3
-# An error that mirrors the input is excused where it comes some steps before the input, or where the
-# plant shows less than this share of the input's effect.
-_LEADS, _VISIBLE = (0, 1, 2, 4, 8), 0.25
-_GAIN_SCATTER = 0.02  # elsewhere, so much of it is: no form of Δg is exact
 
 
 class Judgement(NamedTuple):
@@ -36,24 +30,12 @@ class Judgement(NamedTuple):
 
 
 @cache
-def _noise_and_disturbances() -> tuple[np.ndarray, np.ndarray]:
+def _noise_and_disturbances() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     lags, white = np.abs(np.arange(SEGMENT) - np.arange(SEGMENT)[:, None]), np.eye(SEGMENT)
-    wind = _WIND**2 * (1 + lags / _WIND_STEPS) * np.exp(-lags / _WIND_STEPS)  # Matérn, ν = 3/2
+    wind = (1 + lags / _WIND_STEPS) * np.exp(-lags / _WIND_STEPS)  # Matérn, ν = 3/2
     others = [size**2 * np.exp(-lags / _ROUGH_STEPS) for size in _ROUGH]
     others += [size**2 * white for size in _WILD]
-    return 2 * white - (lags == 1), wind + FLOOR**2 * white + np.array(others)
-
-
-def error_covariances(noise: float) -> np.ndarray:
-    """Of each class (class, step, step); `noise` is the sensor's standard deviation over dt."""
-    of_noise, of_classes = _noise_and_disturbances()
-    return of_classes + noise**2 * of_noise
-
-
-@cache
-def _smoother() -> np.ndarray:
-    basis = np.linalg.qr(np.vander(np.linspace(-1, 1, SEGMENT), _SLOW_DEGREE + 1)).Q
-    return basis @ basis.T
+    return 2 * white - (lags == 1), wind, FLOOR**2 * white + np.array(others)
 
 
 class Likelihood:
@@ -62,54 +44,34 @@ class Likelihood:
     def __init__(self, is_step: np.ndarray, covariances: np.ndarray) -> None:
         factors = np.linalg.cholesky(covariances)
         # These are lower triangular, so a short segment uses a corner of the same matrix.
-        self._whiteners, self._mask = np.linalg.inv(factors), is_step.astype(float)
+        self._whiteners, self.is_step = np.linalg.inv(factors), is_step
         self._stacked = np.ascontiguousarray(self._whiteners.reshape(-1, SEGMENT).T)
-        self._constants = self._mask @ np.log(np.diagonal(factors, axis1=1, axis2=2)).T
+        self._constants = is_step @ np.log(np.diagonal(factors, axis1=1, axis2=2)).T
         self._constants += _RARITY * np.arange(len(factors))
-        # I − e eᵀ is the inverse covariance that is left once an error along e is excused.
-        self._excused = np.zeros((len(is_step), len(factors), SEGMENT))
 
-    def distrust_feedback(
-        self, effect: np.ndarray, response: np.ndarray, effects: np.ndarray
-    ) -> np.ndarray:
-        """Allow for an input that answers the errors. Return `effects` as they can be trusted.
-
-        Args:
-            effect, response: g a and ẋ − f (segment, step).
-            effects: the regressors that hold the input (regressor, segment, step).
-        """
-        steps = self._mask.sum(axis=1)
-        is_excited = (self._whitened(effect)[:, 0] ** 2).sum(axis=1) > _EXCITED * steps
-        effect, response, effects = (
-            np.where(is_excited[:, None], each, each @ _smoother()) for each in (effect, response, effects)
-        )
-        white, whitener = self._whitened(effect), self._whiteners[0].T
-        energy = (white**2).sum(axis=2)
-        shown = ((response @ whitener * self._mask) ** 2).sum(axis=1) - steps * is_excited
-        later = effect[:, np.minimum(np.arange(SEGMENT) + np.array(_LEADS)[:, None], SEGMENT - 1)] @ whitener * self._mask[:, None]
-        agreement = np.einsum("sck,sk->sc", later, (effect - response) @ whitener).clip(min=0)
-        explained = agreement**2 / ((later**2).sum(axis=2) + 1)
-        is_answer = (explained.argmax(axis=1) > 0) & (explained.max(axis=1) > 2 * _RARITY)
-        scatter = np.where(is_answer | (shown < _VISIBLE**2 * energy[:, 0]), 1.0, _GAIN_SCATTER)[:, None]
-        self._excused = white * (scatter / np.sqrt(1 + scatter**2 * energy))[..., None]
-        return effects
-
-    def _whitened(self, errors: np.ndarray) -> np.ndarray:
-        """Under every class (segment, class, step)."""
-        return (errors @ self._stacked).reshape(len(errors), -1, SEGMENT) * self._mask[:, None]
+    def calmly_whitened(self, errors: np.ndarray) -> np.ndarray:
+        """Errors (any, segment, step), in the size that the first class gives them."""
+        return errors @ self._whiteners[0].T * self.is_step
 
     def judge(self, errors: np.ndarray, counts: np.ndarray) -> Judgement:
         """For errors (segment, step). A segment that `counts` marks False costs nothing."""
-        white = self._whitened(errors)
-        squares = np.einsum("sck,sck->sc", white, white)
-        squares -= np.einsum("sck,sck->sc", white, self._excused) ** 2
-        costs = squares / 2 + self._constants
+        white = (errors @ self._stacked).reshape(len(errors), -1, SEGMENT)
+        costs = (white**2 @ self.is_step[..., None].astype(float))[..., 0] / 2 + self._constants
         return Judgement(costs.argmin(axis=1), costs.min(axis=1) * counts)
 
     def whiteners(self, classes: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """The matrices that make each segment's errors independent and of size one."""
-        whiteners = self._whiteners[classes] * (self._mask * counts[:, None])[..., None]
-        excused = self._excused[np.arange(len(classes)), classes]
-        left = np.sqrt(np.maximum(1 - (excused**2).sum(axis=1), 0))
-        along = excused[:, None] @ whiteners
-        return whiteners - (excused / (1 + left)[:, None])[..., None] * along
+        return self._whiteners[classes] * (self.is_step & counts[:, None])[..., None]
+
+
+def likelihood_of(errors: np.ndarray, is_step: np.ndarray, noise: float) -> Likelihood:
+    """For the wind that the present `errors` show; `noise` is the sensor's deviation over dt."""
+    of_noise, of_wind, others = _noise_and_disturbances()
+    others, counts = others + noise**2 * of_noise, is_step[:, 0]
+    costs = [
+        Likelihood(is_step, wind**2 * of_wind + others[: -len(_WILD)])
+        .judge(errors, counts)
+        .costs.sum()
+        for wind in _WINDS[:-1]
+    ]
+    return Likelihood(is_step, _WINDS[np.argmin(costs) + 1] ** 2 * of_wind + others)

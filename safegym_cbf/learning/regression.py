@@ -17,6 +17,8 @@ WEIGHT_PRICE = 3.5  # nats: about half the logarithm of the steps in a full memo
 _UNIT_PRIOR = 1.5  # of the row's scale: a unit may outdo the inputs
 # The hidden weights have a Cauchy prior of this width, so a sharper unit costs only a logarithm.
 _SHAPE_PRIOR = 2.0
+# Times that logarithm. A push leaves its mark on the speeds, which then look like its cause.
+_DRIVEN_TAILS = 8.0
 # In the sensor's standard deviations. A sharper unit could fit the noise that it is fed.
 _SHARPEST = 40.0
 _FIRST_DAMPING, _DAMPING_FACTOR, _RIGID = 1e-3, 4.0, 1e9
@@ -57,17 +59,27 @@ class Regression:
         regressors, target: in the row's scale, for coefficients of the size of one.
         means, variances: the prior of the terms with no unit; a variance of zero fixes one.
         blur: the sensor's noise, in the states' spreads (state).
+        is_place: whether the inputs do not drive it directly (state).
     """
 
     def __init__(
         self, states: np.ndarray, regressors: np.ndarray, target: np.ndarray,
-        likelihood: Likelihood, prior: tuple[np.ndarray, np.ndarray], blur: np.ndarray,
+        likelihood: Likelihood, prior: tuple[np.ndarray, np.ndarray], blur: np.ndarray, is_place: np.ndarray,
     ) -> None:  # fmt: skip
         self.states, self.regressors, self.target = states, regressors, target
         self.likelihood, self.means = likelihood, prior[0]
         self.fitted = np.flatnonzero((prior[1] > 0) & regressors.any(axis=(1, 2)))
         self.variances = prior[1][self.fitted]
+        self.is_place, self.tails = (
+            is_place,
+            np.r_[1, np.tile(np.where(is_place, 1, _DRIVEN_TAILS), 2)],
+        )
         self.stiffness = np.r_[0, _SHARPEST * blur, (_SHARPEST * blur) ** 2] ** 2
+
+    def prices(self, shapes: np.ndarray) -> np.ndarray:
+        """What each unit adds to the loss, by its weights' number and their priors [nats]."""
+        priors = self.tails * np.log1p(shapes**2 / _SHAPE_PRIOR**2) + self.stiffness * shapes**2 / 2
+        return priors.sum(axis=1) + WEIGHT_PRICE * (2 + (shapes[:, 1:] != 0).sum(axis=1))
 
     def activations(
         self, centres: np.ndarray, shapes: np.ndarray, kind: type = float
@@ -105,13 +117,8 @@ class Trial:
         self._linear = np.r_[data.fitted, first : len(fit.coefficients)]
         self._deviations = np.r_[(fit.coefficients[:first] - data.means)[data.fitted], self.weights]
         self.precisions = 1 / np.r_[data.variances, np.full(len(self.weights), _UNIT_PRIOR**2)]
-        squares = fit.shapes**2
-        self.loss = float(
-            self.judgement.costs.sum()
-            + self.precisions @ self._deviations**2 / 2
-            + (np.log1p(squares / _SHAPE_PRIOR**2) + data.stiffness * squares / 2).sum()
-            + WEIGHT_PRICE * (fit.is_free.sum() + len(self.weights))
-        )
+        priors = self.precisions @ self._deviations**2 / 2 + data.prices(fit.shapes).sum()
+        self.loss = float(self.judgement.costs.sum() + priors)
 
     @cached_property
     def whiteners(self) -> np.ndarray:
@@ -158,8 +165,9 @@ class Trial:
         is_free = self.fit.is_free
         shapes, moves = self.fit.shapes[is_free], self.whitened(self.shape_columns(is_free))
         table = np.concatenate([self.design, moves], axis=2).reshape(self.errors.size, -1)
-        stiffness = np.broadcast_to(self.data.stiffness, is_free.shape)[is_free]
-        precisions = np.r_[self.precisions, 2 / (_SHAPE_PRIOR**2 + shapes**2) + stiffness]
+        places = np.nonzero(is_free)[1]
+        stiffness, tails = self.data.stiffness[places], self.data.tails[places]
+        precisions = np.r_[self.precisions, 2 * tails / (_SHAPE_PRIOR**2 + shapes**2) + stiffness]
         slope = table.T @ self.white_errors.ravel() - precisions * np.r_[self._deviations, shapes]
         return table.T @ table + np.diag(precisions), slope
 

@@ -22,10 +22,7 @@ _ONE = np.ones(1)
 
 def error_sizes(trial: Trial) -> np.ndarray:
     """Those of one row, in the size that noise and wind explain, and at least one (segment, step)."""
-    white = (
-        trial.data.likelihood.whiteners(0 * trial.judgement.classes, trial.counts)
-        @ trial.errors[..., None]
-    )
+    white = trial.data.likelihood.calmly_whitened(trial.errors)
     squares = (white**2).reshape(len(white), -1, _BLOCK).mean(axis=2)
     return np.repeat(np.sqrt(squares.clip(min=1)), _BLOCK, axis=1)
 
@@ -37,7 +34,7 @@ def roughness_of(units: Units, x: np.ndarray) -> np.ndarray:
 
 def fit_roughness(
     units: Units, sizes: np.ndarray, is_step: np.ndarray, states: np.ndarray, spread: np.ndarray,
-    choices: Choices, rng: np.random.Generator,
+    is_place: np.ndarray, choices: Choices, rng: np.random.Generator,
 ) -> Units:  # fmt: skip
     """The units after one more round, or the same ones. The last is a constant.
 
@@ -50,7 +47,13 @@ def fit_roughness(
     covariance = _SCATTER**2 + _BLOCK * _BLOCK_SCATTER**2 * np.eye(SEGMENT)
     likelihood, target = Likelihood(is_step, covariance[None]), np.log(sizes.clip(max=ROUGHEST))
     data = Regression(
-        states, np.ones((1, *sizes.shape)), target, likelihood, (0 * _ONE, _ONE), 0 * spread
+        states,
+        np.ones((1, *sizes.shape)),
+        target,
+        likelihood,
+        (0 * _ONE, _ONE),
+        0 * spread,
+        is_place,
     )
     before = Trial(data, as_fit(units.select(slice(-1)), 0 * _ONE, spread, _ONE), is_step[:, 0])
     before = before.restarted(before.fit)

@@ -119,6 +119,7 @@ class Memory:
             coefficients.first,
             coefficients.prior,
             errors.strength,
+            errors.residual.rate_of,
             is_learned,
             self.network,
             knode.width,

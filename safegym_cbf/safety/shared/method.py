@@ -82,6 +82,7 @@ def accepted_settings(method: Method) -> set[str]:
 def suggested_settings(method: Method, suggestions: dict[str, Any]) -> dict[str, Any]:
     """Those of an environment's suggestions that suit `method`. Its gains presume a margin."""
     usable = accepted_settings(method) | ({"gains"} if method.margin else set())
+    usable |= {"lookahead"} if method.lookahead else set()
     return {name: value for name, value in suggestions.items() if name in usable}
 
 
