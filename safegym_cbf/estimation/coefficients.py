@@ -19,6 +19,7 @@ from safegym_cbf.compiled.packing import Cube, IndexCube, Matrix, Tesseract, Vec
 from safegym_cbf.estimation.trackers import ERRORS, Tracks, give_up
 from safegym_cbf.model.dynamics import Dynamics, input_sensitivity
 from safegym_cbf.model.residual import (
+    DRIFT,
     ENTRIES,
     GAIN,
     NETWORK,
@@ -29,9 +30,10 @@ from safegym_cbf.model.residual import (
 
 # The priors' standard deviations. A wrong mass scales a whole row, which is most of an entry's error.
 _GAIN_PRIOR, _ENTRY_PRIOR, _CROSS_PRIOR = 0.2, 0.15, 0.1
+_DRIFT_PRIOR = 0.15  # and the same goes for f
 _NETWORK_PRIOR = 0.5  # a network that was trained apart may be right, or useless
 _TIMING_PRIOR = 1.0  # steps; more is for the actuator's identifier
-_DRIFT = 3e-4  # of a prior's variance at each step, so that a new payload is followed
+_FORGETTING = 3e-4  # of a prior's variance at each step, so that a new payload is followed
 # An input that answers a gust follows it. So a term must also exceed the recent innovations.
 _LEAD, _PEAK_KEPT = 2.0, 0.9
 _OWN_SHARE = 0.1  # of a prior's variance: how far one plant may be from a fit to all
@@ -57,25 +59,37 @@ class Coefficients(NamedTuple):
         self.mean[:, row, : len(mean)], self.covariance[:, row] = mean, 0
         self.covariance[:, row, : len(mean), : len(mean)] = covariance
         flat = range(len(self.prior))
-        self.fitted[row] = mean[flat]
+        self.mean[:, row, TIMING] = self.covariance[:, row, TIMING] = self.covariance[
+            :, row, :, TIMING
+        ] = 0
+        self.fitted[row] = self.mean[0, row, flat]
         self.covariance[:, row, flat, flat] += _OWN_SHARE * self.prior
 
 
-def allocate_coefficients(
-    shape: tuple[int, int, int], width: int, gain: float, learns: tuple[bool, bool, bool, bool]
-) -> Coefficients:
-    """The prior, for `shape` = (plants, states, inputs) and up to `width` units in a row.
+class Learns(NamedTuple):
+    """Which parts of the error a filter follows at every step."""
 
-    `learns` says whether these are learned: a disturbance, a row's gain, each entry of g, and the
-    share of a network.
-    """
-    (plants, n, m), (_, has_gain, has_entries, has_network) = shape, learns
+    disturbance: bool
+    gain: bool  # of each row
+    entries: bool  # of g
+    drift: bool  # the share by which each row of f is wrong
+    network: bool  # the share by which one that was trained apart is right
+
+
+def allocate_coefficients(
+    shape: tuple[int, int, int], width: int, gain: float, learns: Learns
+) -> Coefficients:
+    """The prior, for `shape` = (plants, states, inputs) and up to `width` units in a row."""
+    plants, n, m = shape
     first, deviations = np.zeros((2, count_regressors(m)))
     first[GAIN], first[NETWORK] = gain - 1, 1.0
-    deviations[GAIN], deviations[NETWORK] = has_gain * _GAIN_PRIOR, has_network * _NETWORK_PRIOR
-    deviations[TIMING] = has_gain * _TIMING_PRIOR
-    deviations[ENTRIES:] = has_entries * np.repeat([_ENTRY_PRIOR, _CROSS_PRIOR], m)
-    terms, enabled = len(first) + width, any(learns)
+    deviations[[GAIN, TIMING]] = learns.gain * np.array([_GAIN_PRIOR, _TIMING_PRIOR])
+    deviations[NETWORK], deviations[DRIFT] = (
+        learns.network * _NETWORK_PRIOR,
+        learns.drift * _DRIFT_PRIOR,
+    )
+    deviations[ENTRIES:] = learns.entries * np.repeat([_ENTRY_PRIOR, _CROSS_PRIOR], m)
+    terms, enabled = len(first) + width, any(learns) or width > 0
     mean, covariance = np.zeros((plants, n, terms)), np.zeros((plants * enabled, n, terms, terms))
     mean[..., : len(first)] = first
     covariance[..., range(len(first)), range(len(first))] = deviations**2
@@ -99,7 +113,7 @@ def forget_inputs(state: Coefficients, plant: int) -> None:
     for row in range(state.mean.shape[1] * state.enabled):
         covariance = state.covariance[plant, row]
         for term in range(state.prior.size):
-            if term not in (PUSH, NETWORK):
+            if term not in (PUSH, NETWORK, DRIFT):
                 for other in range(len(covariance)):
                     covariance[term, other] = covariance[other, term] = 0.0
                 state.mean[plant, row, term] = state.fitted[row, term]
@@ -107,12 +121,12 @@ def forget_inputs(state: Coefficients, plant: int) -> None:
 
 
 @kernel
-def drift(state: Coefficients, plant: int, row: int) -> None:
+def let_time_pass(state: Coefficients, plant: int, row: int) -> None:
     """Let one step pass."""
     covariance = state.covariance[plant, row]
     for term in range(state.prior.size):
         if covariance[term, term] < state.prior[term]:
-            covariance[term, term] += _DRIFT * state.prior[term]
+            covariance[term, term] += _FORGETTING * state.prior[term]
 
 
 @kernel

@@ -12,13 +12,14 @@ from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Vector
 from safegym_cbf.estimation.coefficients import (
     Coefficients,
-    drift,
+    let_time_pass,
     update_coefficients,
 )
 from safegym_cbf.estimation.history import SLOTS, History, slot_at
 from safegym_cbf.estimation.observer import ObserverState, best_tracker, score_trackers
 from safegym_cbf.estimation.trackers import ERRORS, add_level, clear, correct, innovate
 from safegym_cbf.model.residual import (
+    DRIFT,
     ENTRIES,
     GAIN,
     NETWORK,
@@ -77,6 +78,8 @@ def _fill_values(
     )
     error, sensitivity = history.response[plant, slot, row], 0.0
     values[PUSH], values[GAIN], values[NETWORK], values[TIMING] = 1.0, 0.0, network, 0.0
+    has_drift = f.coefficients.prior[DRIFT] > 0.0 and residual.rate_of[row] < 0
+    values[DRIFT] = history.drift[plant, slot, row] if has_drift else 0.0
     for j in range(m):
         error -= g[j] * acting[j]
         sensitivity += abs(g[j]) * f.strength[j]
@@ -159,7 +162,7 @@ def filter_row(
         variance = max(observer.loss[plant, row, best], noise**2 * observer.bank.noise_gain[best])
         doubt = _RESISTED_DOUBT * f.history.resisted[plant, slot, row]
         variance += ((_LEAST_NOISE * sensitivity) ** 2 + doubt**2) * dt**2
-        drift(state, plant, row)
+        let_time_pass(state, plant, row)
         update_coefficients(state, tracks, plant, row, terms, best, variance)
     score_trackers(observer, plant, row)
     per_step = 1.0 / max(

@@ -21,7 +21,9 @@ class History(NamedTuple):
     midpoint: Cube  # (plant, slot, state) [x]
     response: Cube  # less what a Python estimator explains (plant, slot, state) [x/s]
     resisted: Cube  # (plant, slot, state) [x/s]
+    drift: Cube  # f (plant, slot, state) [x/s]
     input_matrix: Tesseract  # g (plant, slot, state, input) [x/s per u]
+    command: Cube  # u (plant, slot, input) [u]
     acting: Cube  # a (plant, slot, input) [u]
     slip: Cube  # (plant, slot, input) [u]
     steps: Indices  # in this episode (plant)
@@ -46,9 +48,9 @@ def allocate_history(plants: int, n: int, m: int) -> History:
     ring = plants, SLOTS
     return History(
         dt=np.zeros(ring),
-        **{name: np.zeros((*ring, n)) for name in ("midpoint", "response", "resisted")},
+        **{name: np.zeros((*ring, n)) for name in ("midpoint", "response", "resisted", "drift")},
         input_matrix=np.zeros((*ring, n, m)),
-        **{name: np.zeros((*ring, m)) for name in ("acting", "slip")},
+        **{name: np.zeros((*ring, m)) for name in ("command", "acting", "slip")},
         **{name: np.zeros(plants, np.int64) for name in ("steps", "run", "closed", "closed_at")},
         has_closed=np.zeros(1, np.int64),
     )
@@ -80,6 +82,7 @@ def write_step(
     plant: int,
     step: Measurement,
     dynamics: Dynamics,
+    command: Vector,
     acting: Vector,
     explained: Vector,
     dt: float,
@@ -92,6 +95,8 @@ def write_step(
         history.response[plant, slot, i] = step.response[i] - explained[i]
         history.resisted[plant, slot, i] = step.resisted[i]
         copy_vector(dynamics.input_matrix[i], history.input_matrix[plant, slot, i])
+    copy_vector(dynamics.drift, history.drift[plant, slot])
+    copy_vector(command, history.command[plant, slot])
     copy_vector(acting, history.acting[plant, slot])
     copy_vector(step.slip, history.slip[plant, slot])
 

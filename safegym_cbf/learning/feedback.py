@@ -50,6 +50,7 @@ def trusted_effects(
     is_hidden = (moved > _CLEAR) & (
         energy(effect + error) - steps * is_excited < _VISIBLE**2 * moved
     )
+    is_hidden |= ((effect + error) ** 2).sum(axis=1) < _VISIBLE**2 * (effect**2).sum(axis=1)
     later = effect[:, np.minimum(np.arange(SEGMENT) + _LEADS[:, None], SEGMENT - 1)].swapaxes(0, 1)
     later = likelihood.calmly_whitened(later)
     opposed = (later * likelihood.calmly_whitened(-error)).sum(axis=2).clip(min=0)

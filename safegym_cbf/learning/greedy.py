@@ -103,6 +103,8 @@ class GreedyTrainer:
         """Keep some plants' last steps, which may be a crash."""
         errors.history.close(plants)
         self.collect(errors, noise)
+        if self._wait == self._shortest_wait():  # the next episode should not meet the same
+            self._wait = _STEPS_A_SEGMENT * len(self._segments.dt)
         self._episodes[plants] = self._episodes.max() + 1 + np.arange(len(plants))
 
     def remembered(self, errors: ErrorFilter, noise: np.ndarray) -> Segments:

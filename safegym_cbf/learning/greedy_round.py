@@ -13,7 +13,7 @@ from safegym_cbf.learning.network import Network
 from safegym_cbf.learning.regression import WEIGHT_PRICE, Regression, Trial, as_fit, as_units
 from safegym_cbf.learning.roughness import error_sizes, fit_roughness, roughness_of
 from safegym_cbf.learning.segments import Segments
-from safegym_cbf.model.residual import ENTRIES, GAIN, NETWORK, PUSH, TIMING, Units
+from safegym_cbf.model.residual import DRIFT, ENTRIES, GAIN, NETWORK, PUSH, TIMING, Units
 
 _PUSH_PRIOR = 0.3  # of a row's scale, for a push that is the same everywhere
 _MOVES = 3  # for each row in a round, which bounds its work
@@ -60,7 +60,10 @@ def _regressors_of(segments: Segments, row: int, setting: Setting) -> np.ndarray
     shares = np.moveaxis(acting / np.where(setting.strength > 0, setting.strength, np.inf), -1, 0)
     values = np.zeros((ENTRIES, *g.shape[:2]))
     values[PUSH], values[GAIN] = 1.0, entries.sum(axis=0)
-    values[TIMING, :, 1:] = (g[:, 1:] * np.diff(acting, axis=1)).sum(axis=-1)
+    # This one lets the fit undo a lag that was identified in error.
+    values[TIMING] = (g * segments.awaited).sum(axis=-1)
+    if setting.prior[DRIFT] and setting.rate_of[row] < 0:
+        values[DRIFT] = segments.drift[..., row]
     if setting.network.hidden_bias.size:
         values[NETWORK] = setting.network(segments.midpoint)[..., row]
     return np.concatenate([values, entries, (np.abs(g) @ setting.strength) * shares])
@@ -81,7 +84,7 @@ def _unit_regressors(data: Regression) -> np.ndarray:
     """A push, the gain, and the entries of g that those two cannot express, if they are learned."""
     entries, crosses = data.regressors[ENTRIES:].any(axis=(1, 2)).reshape(2, -1)
     further = ENTRIES + np.flatnonzero(np.r_[entries & (entries.sum() > 1), crosses & ~entries])
-    return np.intersect1d(np.r_[PUSH, GAIN, further], data.fitted)
+    return np.intersect1d(np.r_[PUSH, GAIN, DRIFT, further], data.fitted)
 
 
 def _covariance(trial: Trial, sizes: np.ndarray) -> np.ndarray:
@@ -124,7 +127,7 @@ class _Round:
         regressors = _regressors_of(self.segments, row, setting) * (sizes / scale)[:, None, None]
         target, of_inputs = (
             self.segments.residual[..., row] / scale,
-            np.r_[GAIN, TIMING : len(sizes)],
+            np.r_[GAIN, ENTRIES : len(sizes)],
         )
         terms = np.concatenate(
             [
@@ -137,9 +140,8 @@ class _Round:
                 * regressors[own.regressor],
             ]
         )
-        likelihood = likelihood_of(
-            target - terms.sum(axis=0), self.is_step, self.noise[row] / self.dt / scale
-        )
+        errors = target - terms.sum(axis=0)
+        likelihood = likelihood_of(errors, self.is_step, self.noise[row] / self.dt / scale)
         regressors[of_inputs], is_answer = trusted_effects(
             likelihood, regressors[GAIN], target, regressors[of_inputs]
         )
@@ -213,16 +215,17 @@ def greedy_round(setting: Setting, model: Model, segments: Segments, seed: int) 
 
 
 def reach_of(units: Units, segments: Segments, setting: Setting) -> float:
-    """The largest share of the inputs' effect by which one remembered place differs from most."""
+    """The largest share of the inputs' effect by which two remembered places differ."""
     if not len(units.row) or not len(segments.dt):
         return 0.0
     scales, n = row_scales(segments, setting), segments.noise.shape[1]
     shares = units.weight / np.where(units.regressor == PUSH, np.r_[scales, 1.0][units.row], 1.0)
     effects = units.activations(segments.midpoint[:, :: SEGMENT // 16].reshape(-1, n)) * shares
     groups = [
-        (units.row == row) & ((units.regressor == PUSH) == is_push)
+        (units.row == row) & (units.regressor == kind)
         for row in range(n)
-        for is_push in (True, False)
+        for kind in np.unique(units.regressor)
+        if kind != DRIFT
     ]
-    totals = effects @ np.transpose(groups)
-    return float(np.abs(totals - np.median(totals, axis=0)).max())
+    totals = effects @ np.reshape(groups, (-1, len(shares))).T
+    return float(np.ptp(totals, axis=0).max(initial=0))

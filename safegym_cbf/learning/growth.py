@@ -19,6 +19,7 @@ from safegym_cbf.learning.segments import Segments
 _WIDTHS = (1.0, 0.35, 0.12, 0.04)  # of candidates, in a state's spread; fitting bridges the gaps
 _MOST_STATES = 8  # that are tried in one move, which bounds its work on a large robot
 _ITERATIONS = 7
+_FEW = 24  # segments, among which a failed move costs little, and others are tried
 _DOUBTFUL = 3.0  # times its price: a unit that seems worth less is tried without
 _PROMISING = 1.5 * WEIGHT_PRICE  # nats; fitting its shape seldom more than doubles a unit's worth
 _CHANGE_PRICE = 4 * WEIGHT_PRICE  # as much as a unit
@@ -111,7 +112,7 @@ def _rank(trial: Trial, choices: Choices, rng: np.random.Generator) -> _Ranking:
 def _add_unit(trial: Trial, ranking: _Ranking) -> Trial:
     prices = trial.data.prices(ranking.shapes) / 2  # as fitting doubles a unit's worth
     best = int((ranking.falls - prices).argmax())
-    if not ranking.falls[best] > _PROMISING:
+    if not ranking.falls[best] > prices[best] / 2:
         return trial
     fit = trial.fit.with_unit(
         ranking.regressors[best], ranking.centres[best], ranking.shapes[best], ranking.weights[best]
@@ -248,6 +249,6 @@ def search(
             trial = change.trial
         elif fall > 0:
             trial = pruned(best)
-        else:
+        elif len(trial.counts) > _FEW:
             break
     return trial

@@ -13,7 +13,9 @@ import numpy as np
 from safegym_cbf.learning.likelihood import Judgement, Likelihood
 from safegym_cbf.model.residual import Units
 
-WEIGHT_PRICE = 3.5  # nats: about half the logarithm of the steps in a full memory, as in the BIC
+# As in the BIC, a weight costs half the logarithm of the samples, of which this many steps make one.
+# In a full memory, that is about this many nats.
+_CORRELATED, WEIGHT_PRICE = 4, 3.5
 _UNIT_PRIOR = 1.5  # of the row's scale: a unit may outdo the inputs
 # The hidden weights have a Cauchy prior of this width, so a sharper unit costs only a logarithm.
 _SHAPE_PRIOR = 2.0
@@ -74,12 +76,13 @@ class Regression:
             is_place,
             np.r_[1, np.tile(np.where(is_place, 1, _DRIVEN_TAILS), 2)],
         )
+        self.price = min(np.log(1 + likelihood.is_step.sum() / _CORRELATED) / 2, WEIGHT_PRICE)
         self.stiffness = np.r_[0, _SHARPEST * blur, (_SHARPEST * blur) ** 2] ** 2
 
     def prices(self, shapes: np.ndarray) -> np.ndarray:
         """What each unit adds to the loss, by its weights' number and their priors [nats]."""
         priors = self.tails * np.log1p(shapes**2 / _SHAPE_PRIOR**2) + self.stiffness * shapes**2 / 2
-        return priors.sum(axis=1) + WEIGHT_PRICE * (2 + (shapes[:, 1:] != 0).sum(axis=1))
+        return priors.sum(axis=1) + self.price * (2 + (shapes[:, 1:] != 0).sum(axis=1))
 
     def activations(
         self, centres: np.ndarray, shapes: np.ndarray, kind: type = float

@@ -25,13 +25,15 @@ class Segments(NamedTuple):
     noise: np.ndarray  # the sensor's standard deviation (segment, state) [x]
     midpoint: np.ndarray  # wrapped (segment, step, state) [x]
     residual: np.ndarray  # ẋ − f − g a (segment, step, state) [x/s]
+    drift: np.ndarray  # f (segment, step, state) [x/s]
     input_matrix: np.ndarray  # g (segment, step, state, input) [x/s per u]
     acting: np.ndarray  # a, or a servo's force (segment, step, input) [u]
+    awaited: np.ndarray  # u − a, by the actuator as it was identified (segment, step, input) [u]
 
     @classmethod
     def none(cls, n: int, m: int) -> "Segments":
         """No segments, for `n` states and `m` inputs."""
-        shapes = (), (n,), (SEGMENT, n), (SEGMENT, n), (SEGMENT, n, m), (SEGMENT, m)
+        shapes = (), (n,), *[(SEGMENT, n)] * 3, (SEGMENT, n, m), *[(SEGMENT, m)] * 2
         return cls(*np.zeros((3, 0), np.int64), *(np.zeros((0, *shape)) for shape in shapes))
 
     @classmethod
@@ -65,8 +67,10 @@ def cut(
         noise=noise,
         midpoint=wrapped(history.midpoint[at], periods),
         residual=history.response[at] - (input_matrix @ acting[..., None])[..., 0],
+        drift=history.drift[at],
         input_matrix=input_matrix,
         acting=acting + history.slip[at],
+        awaited=history.command[at] - acting,
     )
 
 

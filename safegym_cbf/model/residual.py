@@ -3,7 +3,7 @@
     Δẋᵢ = Σₖ θᵢₖ φₖ(x) cᵢₖ(x, a),   φ = ½ + ½ tanh(b + Σⱼ wⱼ dⱼ + qⱼ dⱼ²),   d = x − centre.
 
 A hidden unit φ is a ramp, a bump or a plateau in a few states. Its *regressor* c says what it
-scales: a push, or the effect of the input a that acts. Each regressor is also a term by itself,
+scales: a push, the nominal drift, or the effect of the input a that acts. Each regressor is also a term by itself,
 with φ = 1, for an error that is the same everywhere. A row's terms are those, and then its units.
 """
 
@@ -21,8 +21,9 @@ from safegym_cbf.model.dynamics import Dynamics, Model, input_sensitivity
 PUSH = 0  # 1
 GAIN = 1  # Σⱼ gᵢⱼ aⱼ
 NETWORK = 2  # the output of a network that was trained apart, as by `fit`
-TIMING = 3  # Σⱼ gᵢⱼ (aⱼ − the last step's aⱼ), for an input that is late; never planned with
-ENTRIES = 4  # from here, gᵢⱼ aⱼ for each input, and then Rᵢ aⱼ / Uⱼ for each
+DRIFT = 3  # fᵢ
+TIMING = 4  # Σⱼ gᵢⱼ (aⱼ − the last step's aⱼ), for an input that is late; never planned with
+ENTRIES = 5  # from here, gᵢⱼ aⱼ for each input, and then Rᵢ aⱼ / Uⱼ for each
 
 # Of an entry of g. An input may all but fail, but one that acts the other way is a wrong model.
 RELATIVE_RANGE = (-0.95, 3.0)
@@ -89,7 +90,8 @@ class Residual(NamedTuple):
     weights: Vector  # θ of the plant that was loaded last (unit)
     flat: Matrix  # the same, for the terms with no unit (state, regressor)
     activations: Vector  # φ (unit)
-    push: Vector  # Δf (state) [x/s]
+    push: Vector  # Δf = push + relative_drift f (state) [x/s]
+    relative_drift: Vector  # (state)
     relative: Matrix  # Δg, as in `input_error` (state, input)
     cross: Matrix  # (state, input)
 
@@ -135,6 +137,7 @@ def allocate_residual(model: Model, width: int, periods: np.ndarray) -> Residual
         **{name: np.zeros(units) for name in ("bias", "weights", "activations")},
         flat=np.zeros((n, regressors)),
         push=np.zeros(n),
+        relative_drift=np.zeros(n),
         **{name: np.zeros((n, m)) for name in ("relative", "cross")},
     )
 
@@ -165,7 +168,7 @@ def _add_up(residual: Residual, units: int) -> None:
     n, m = residual.relative.shape
     for i in range(n):
         flat = residual.flat[i]
-        residual.push[i] = flat[PUSH]
+        residual.push[i], residual.relative_drift[i] = flat[PUSH], flat[DRIFT]
         for j in range(m):
             residual.relative[i, j] = flat[GAIN] + flat[ENTRIES + j]
             residual.cross[i, j] = flat[ENTRIES + m + j]
@@ -174,6 +177,8 @@ def _add_up(residual: Residual, units: int) -> None:
         value = residual.weights[k] * residual.activations[k]
         if regressor == PUSH:
             residual.push[i] += value
+        elif regressor == DRIFT:
+            residual.relative_drift[i] += value
         elif regressor >= ENTRIES + m:
             residual.cross[i, regressor - ENTRIES - m] += value
         else:
@@ -197,7 +202,7 @@ def load_coefficients(residual: Residual, coefficients: Matrix) -> None:
 
 @wide_routine
 def evaluate_residual(residual: Residual, x: Vector) -> None:
-    """Fill `push`, `relative` and `cross` at `x`."""
+    """Fill the errors at `x`."""
     if residual.counts[0]:
         evaluate_units(residual, x, 0, residual.counts[0])
         _add_up(residual, residual.counts[0])
@@ -213,6 +218,13 @@ def push_slope(residual: Residual, x: Vector, row: int, by: int) -> float:
             inner = residual.slopes[by, k] + 2.0 * d * residual.curvatures[by, k]
             total += residual.weights[k] * 2.0 * phi * (1.0 - phi) * inner
     return total
+
+
+@kernel
+def drift_change(residual: Residual, dynamics: Dynamics, i: int) -> float:
+    """Δfᵢ, where both were evaluated last [x/s]."""
+    share = residual.relative_drift[i]
+    return residual.push[i] + (share * dynamics.drift[i] if share else 0.0)
 
 
 @kernel

@@ -16,7 +16,7 @@ from safegym_cbf.model.dynamics import (
     input_effect,
     input_error,
 )
-from safegym_cbf.model.residual import Residual, evaluate_residual, push_slope
+from safegym_cbf.model.residual import Residual, drift_change, evaluate_residual, push_slope
 
 # A forward difference balances truncation against rounding near the root of the machine's ε.
 DIFFERENCE = 1e-7
@@ -63,7 +63,9 @@ def error_effect(stepper: Stepper, row: int, u: Vector) -> float:
     """One row of Δf + Δg u, where the dynamics and the residual were evaluated last [x/s]."""
     residual = stepper.residual
     errors = residual.relative[row], residual.cross[row]
-    return residual.push[row] + input_error(stepper.dynamics, row, u, *errors, stepper.input_scale)
+    return drift_change(residual, stepper.dynamics, row) + input_error(
+        stepper.dynamics, row, u, *errors, stepper.input_scale
+    )
 
 
 @kernel

@@ -13,6 +13,7 @@ from safegym_cbf.learning.network import evaluate_network
 from safegym_cbf.model.dynamics import evaluate_dynamics, input_sensitivity
 from safegym_cbf.model.residual import (
     NETWORK,
+    drift_change,
     evaluate_residual,
     input_change,
     load_coefficients,
@@ -27,10 +28,11 @@ def _expect_residual(
 ) -> None:
     """Evaluate the learned model at `x`, and fill `push` with all of the residual but Δg a."""
     errors = ws.errors
+    evaluate_dynamics(ws.dynamics, x)
     evaluate_residual(errors.residual, x)
     evaluate_network(ws.network, x, with_derivatives)
     for i in range(x.size):
-        push[i] = errors.residual.push[i] + errors.observer.level[plant, i]
+        push[i] = drift_change(errors.residual, ws.dynamics, i) + errors.observer.level[plant, i]
         push[i] += errors.residual.flat[i, NETWORK] * ws.network.jet[i]
 
 
@@ -91,7 +93,6 @@ def assemble(ws: Workspace, plant: int, x: Vector, t: float) -> None:
         if ws.actuator.enabled:
             _expect_residual(ws, plant, x, False, ws.known.push)
             ahead = predict(ws.actuator, ws.known, plant, ws.predicted)
-        evaluate_dynamics(ws.dynamics, ws.predicted)
         _fill_jet(ws, plant, ahead)
     evaluate_chains(ws.constraints, ws.predicted, t, ahead, ws.jet)
     if ws.has_residual:

@@ -23,6 +23,7 @@ from safegym_cbf.learning.network import evaluate_network
 from safegym_cbf.learning.queue import drop_partial, push
 from safegym_cbf.model.dynamics import evaluate_dynamics
 from safegym_cbf.model.residual import (
+    drift_change,
     evaluate_residual,
     evaluate_units,
     input_change,
@@ -123,7 +124,7 @@ def take_step(ws: Workspace, plant: int, x: Vector, u: Vector, x_next: Vector, d
     record_command(ws.actuator, plant, u, dt)
     acting, errors, step = ws.actuator.output[plant], ws.errors, ws.step
     measure(step, ws.dynamics, x, u, acting, x_next, dt)
-    write_step(errors.history, plant, step, ws.dynamics, acting, ws.estimate.value, dt)
+    write_step(errors.history, plant, step, ws.dynamics, u, acting, ws.estimate.value, dt)
     load_coefficients(errors.residual, errors.coefficients.mean[plant])
     evaluate_residual(errors.residual, step.midpoint)
     for i in range(x.size):
@@ -131,8 +132,8 @@ def take_step(ws: Workspace, plant: int, x: Vector, u: Vector, x_next: Vector, d
             change = input_change(errors.residual, ws.dynamics, i, j, errors.strength)
             step.residual[i] -= change * (acting[j] + step.slip[j])
             step.drive[i] += change * u[j] if errors.residual.counts[0] else 0.0
-        step.residual[i] -= errors.residual.push[i]
-        step.response[i] -= errors.residual.push[i]
+        change = drift_change(errors.residual, ws.dynamics, i)
+        step.residual[i], step.response[i] = step.residual[i] - change, step.response[i] - change
     record_step(ws.identifier, ws.actuator, plant, step)
     ws.clock[plant] += dt
     is_pause = ws.notices_pauses and dt > _PAUSE * ws.dt

@@ -14,7 +14,7 @@ from safegym_cbf.barriers.constraints import ConstraintSet, ConstraintState
 from safegym_cbf.compiled.packing import Indices, Vector
 from safegym_cbf.estimation.actuator import ActuatorState, Known, allocate_actuator
 from safegym_cbf.estimation.authority import Authority, allocate_authority
-from safegym_cbf.estimation.coefficients import allocate_coefficients
+from safegym_cbf.estimation.coefficients import Learns, allocate_coefficients
 from safegym_cbf.estimation.error_filter import ErrorFilter
 from safegym_cbf.estimation.history import allocate_history
 from safegym_cbf.estimation.identification import IdentifierState, allocate_identifier
@@ -28,6 +28,7 @@ from safegym_cbf.learning.network import FORGETTING, NetworkState, allocate_netw
 from safegym_cbf.learning.queue import QueueState, allocate_queue
 from safegym_cbf.model.dynamics import Dynamics, allocate_dynamics
 from safegym_cbf.model.residual import allocate_residual
+from safegym_cbf.model.simulator import Simulation
 from safegym_cbf.safety.qp.projection import ProjectionState, allocate_projection
 from safegym_cbf.safety.shared.margin_record import MarginState, allocate_margin
 from safegym_cbf.safety.shared.method import Method
@@ -102,12 +103,14 @@ def _allocate_errors(
     has_entries = (
         not is_point_mass and method.lookahead is not None and method.lookahead.learn_inputs
     )
-    has_disturbance = method.observer is not None
-    learns = (
-        has_disturbance,
-        gain is None or has_entries,
-        has_entries,
-        has_disturbance and widths[1] > 0,
+    # A simulator's step, or an implicit one, does not show its f.
+    shows_drift = not (isinstance(constraints.system, Simulation) or constraints.system.is_stiff)
+    learns = Learns(
+        disturbance=method.observer is not None,
+        gain=gain is None or has_entries,
+        entries=has_entries,
+        drift=widths[0] > 0 and shows_drift,
+        network=method.observer is not None and widths[1] > 0,
     )
     coefficients = allocate_coefficients((plants, n, m), widths[0], gain or 1.0, learns)
     terms = coefficients.values.size * coefficients.enabled
