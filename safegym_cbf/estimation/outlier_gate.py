@@ -2,7 +2,8 @@
 
 From one step to the next the residual jumps by j = |Δ residual| · dt, a second difference of the
 measurements. A step is wild if, in some state, j exceeds six of its usual deviations plus what a
-physical push could do.
+physical push could do. It is believed all the same if it agrees with the wild step before it, as a
+real push does, or once wild steps have gone on for too long to be a burst.
 """
 
 import math
@@ -12,13 +13,15 @@ import numpy as np
 
 from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import Indices, Matrix, Vector
+from safegym_cbf.compiled.vectors import copy_vector
 from safegym_cbf.estimation.measurement import Measurement
 from safegym_cbf.model.dynamics import Dynamics, evaluate_dynamics, input_sensitivity
 
 _WILD_SIGMAS = 6.0  # normal noise goes beyond this once in 10⁹ samples
 _STRONGEST_PUSH = 2.0  # of the inputs' strength: a full reversal of them
-# One bad sample spoils the step into it and the step out of it. A third in a row is real.
-_MOST_REJECTED = 2
+# Steps. A longer burst is the sensor's new noise. While that is unknown, it is only the step into one
+# bad sample and the step out of it.
+_LONGEST_BURST, _FIRST_BURST = 25, 2
 _NOISE_MEMORY = 100  # steps; gives the variance to about a seventh
 _FIRST_SAMPLES = 16  # until there are this many, the variance is too rough to clip by
 _CLIP_SIGMAS = 4.0  # a larger jump is a gust, and counts as this much noise only
@@ -38,6 +41,7 @@ class GateState(NamedTuple):
 
     last_residual: Matrix  # (plant, state) [x/s]
     last_response: Matrix  # (plant, state) [x/s]
+    last_wild: Matrix  # the residual of the last step that was rejected (plant, state) [x/s]
     last_end: Matrix  # where the last step ended; NaN after a reset (plant, state) [x]
     spurious_jumps: Matrix  # mean square of those that only the actuator model has (plant, state)
     jump_variance: Matrix  # (plant, state) [x²]
@@ -65,6 +69,7 @@ def allocate_gate(plants: int, n_states: int) -> GateState:
     return GateState(
         last_residual=np.zeros(shape),
         last_response=np.zeros(shape),
+        last_wild=np.zeros(shape),
         last_end=np.full(shape, np.nan),
         spurious_jumps=np.zeros(shape),
         jump_variance=np.zeros(shape),
@@ -131,6 +136,15 @@ def _learn_noise(gate: GateState, plant: int, step: Measurement, is_wild: bool) 
 
 
 @kernel
+def _repeats(gate: GateState, plant: int, step: Measurement, dt: float) -> bool:
+    result = True
+    for i in range(step.residual.size):
+        usual = _WILD_SIGMAS * math.sqrt(gate.jump_variance[plant, i]) + gate.push_limit[i]
+        result &= dt * abs(step.residual[i] - gate.last_wild[plant, i]) <= usual
+    return result
+
+
+@kernel
 def accept(
     gate: GateState,
     dynamics: Dynamics,
@@ -158,7 +172,10 @@ def accept(
             _fill_push_limit(gate, dynamics, x, strength, dt)
             has_limit = True
         is_wild = is_wild or (excess > 0.0 and excess > gate.push_limit[i])
-    if is_wild and gate.rejected[plant] < _MOST_REJECTED:
+    longest = _LONGEST_BURST if gate.samples[plant] > _FIRST_SAMPLES else _FIRST_BURST
+    is_wild = is_wild and not (gate.rejected[plant] and _repeats(gate, plant, step, dt))
+    if is_wild and gate.rejected[plant] < longest:
+        copy_vector(step.residual, gate.last_wild[plant])
         gate.rejected[plant] += 1
         return False
     if not is_wild:
