@@ -9,6 +9,7 @@ import numpy as np
 from safegym_cbf.estimation.error_filter import ErrorFilter
 from safegym_cbf.estimation.history import SEGMENT, SLOTS
 from safegym_cbf.learning.greedy_round import Model, Outcome, Setting, greedy_round, reach_of
+from safegym_cbf.learning.growth import HARMLESS
 from safegym_cbf.learning.knode import KNODE
 from safegym_cbf.learning.runner import RoundRunner
 from safegym_cbf.learning.segments import SHORTEST, Segments, cut, thinned
@@ -17,7 +18,6 @@ _FEWEST = 8  # segments in a memory
 _BATCH = 16  # segments that are taken at once, and thinned out at once
 _LONGEST_WAIT = 4096  # steps
 _STEPS_A_SEGMENT = 3  # of the shortest wait, since the work of a round grows with the memory
-_HARMLESS = 0.3  # of the inputs' sensitivity: the reserve covers a smaller push
 
 
 class GreedyTrainer:
@@ -71,7 +71,7 @@ class GreedyTrainer:
                 @ errors.strength
             )
             surprise = (peaks[plants] / np.where(sensitivity > 0, sensitivity, np.inf)).max(axis=1)
-            if surprise.max() > _HARMLESS:
+            if surprise.max() > HARMLESS:
                 self._wait = self._shortest_wait()
             peaks[plants], self._has_news = 0, True
             if len(plants) > _BATCH:

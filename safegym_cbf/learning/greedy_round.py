@@ -111,7 +111,7 @@ class _Round:
 
     def has_error(self, row: int) -> bool:
         """Whether any block's mean is beyond the noise and the floor."""
-        usual = 2 * FLOOR * self.scales[row] + _NOISE_SIGMAS * self.noise[row] / self.dt / _BLOCK
+        usual = FLOOR * self.scales[row] + _NOISE_SIGMAS * self.noise[row] / self.dt / _BLOCK
         blocks = np.where(self.is_step, self.segments.residual[..., row], np.nan).reshape(
             -1, _BLOCK
         )

@@ -20,6 +20,8 @@ _WIDTHS = (1.0, 0.35, 0.12, 0.04)  # of candidates, in a state's spread; fitting
 _MOST_STATES = 8  # that are tried in one move, which bounds its work on a large robot
 _ITERATIONS = 7
 _FEW = 24  # segments, among which a failed move costs little, and others are tried
+HARMLESS = 0.3  # of the row's scale: a plan's reserve covers a smaller error
+_FREE = 1e-9  # a weight that is to be fitted from zero
 _DOUBTFUL = 3.0  # times its price: a unit that seems worth less is tried without
 _PROMISING = 1.5 * WEIGHT_PRICE  # nats; fitting its shape seldom more than doubles a unit's worth
 _CHANGE_PRICE = 4 * WEIGHT_PRICE  # as much as a unit
@@ -83,18 +85,18 @@ def _candidates(
     )
     tried = np.eye(n)[rng.permutation(n)[:_MOST_STATES]]
     bumps = np.vstack([tried, is_place]) if is_place.sum() > 1 else tried
-    centres, shapes = (
-        [trial.fit.centres, choices.borrowed.centres],
-        [trial.fit.shapes, choices.borrowed.shapes],
+    centre = np.repeat(table[:, spots].T, len(_WIDTHS), axis=0)[:, None]
+    sharpness = np.tile(1 / np.array(_WIDTHS), len(spots))[:, None, None]
+    # A ramp rises away from most of the data, so that it bears on few segments.
+    ramps = tried * sharpness * np.where(centre > table.mean(axis=1), 1.0, -1.0)
+    slopes = np.concatenate([ramps, _FREE * bumps * np.ones_like(sharpness)], axis=1).reshape(-1, n)
+    curvatures = np.concatenate([0 * ramps, -bumps * sharpness**2], axis=1).reshape(-1, n)
+    centres = np.repeat(centre[:, 0], len(tried) + len(bumps), axis=0)
+    shapes = np.hstack([np.zeros((len(slopes), 1)), slopes, curvatures])
+    known = trial.fit, choices.borrowed
+    return np.vstack([centres, *(fit.centres for fit in known)]), np.vstack(
+        [shapes, *(fit.shapes for fit in known)]
     )
-    for centre in table[:, spots].T:
-        # A ramp rises away from most of the data, so that it bears on few segments.
-        ramps = tried * np.where(centre > table.mean(axis=1), 1.0, -1.0)
-        for width in _WIDTHS:
-            shapes.append(np.c_[np.zeros(len(ramps)), ramps / width, 0 * ramps])
-            shapes.append(np.c_[np.zeros(len(bumps)), 1e-9 * bumps, -bumps / width**2])
-            centres.append(np.tile(centre, (len(ramps) + len(bumps), 1)))
-    return np.concatenate(centres), np.concatenate(shapes)
 
 
 def _rank(trial: Trial, choices: Choices, rng: np.random.Generator) -> _Ranking:
@@ -133,7 +135,7 @@ def _extend_unit(trial: Trial, allowed: np.ndarray, rng: np.random.Generator) ->
     if not falls[best] > _PROMISING / 2:
         return trial
     (unit, place), shapes = np.argwhere(is_open)[best], fit.shapes.copy()
-    shapes[unit, [place, 1 + (place - 1) % n]] += 1e-9
+    shapes[unit, [place, 1 + (place - 1) % n]] += _FREE
     return Trial(trial.data, fit._replace(shapes=shapes), trial.counts).improved(_ITERATIONS)
 
 
@@ -226,6 +228,13 @@ def _find_change(trial: Trial, ranking: _Ranking, segments: Segments) -> _Change
     )
 
 
+def _trusted_fall(before: Trial, after: Trial) -> float:
+    """Of the loss. What one segment alone asks for may be a gust, and counts only if it is large."""
+    is_large = np.abs(after.errors - before.errors)[before.data.likelihood.is_step].max() > HARMLESS
+    most = 0.0 if is_large else max((before.judgement.costs - after.judgement.costs).max(), 0.0)
+    return before.loss - after.loss - most
+
+
 def search(
     trial: Trial, choices: Choices, segments: Segments | None, moves: int, rng: np.random.Generator
 ) -> Trial:
@@ -242,7 +251,7 @@ def search(
         elif len(trial.weights) < choices.width:
             rivals.append(_add_unit(trial, ranking))
         best = min([_extend_unit(trial, allowed, rng), *rivals], key=lambda rival: rival.loss)
-        fall = trial.loss - best.loss
+        fall = _trusted_fall(trial, best)
         if change and change.fall > 2 * fall:
             if not change.is_confirmed or len(change.trial.weights) > choices.width:
                 break

@@ -12,7 +12,7 @@ import numpy as np
 
 from safegym_cbf.estimation.history import SEGMENT
 
-FLOOR = 0.01  # white errors below this are not worth a unit, however exact the sensor is
+FLOOR = 0.02  # white errors below this are not worth a unit, however exact the sensor is
 # A push that depends on the time looks like a place for as long as no path crosses another. So an
 # error is put down to a place only if it is larger or sharper than a wind of twice the size that
 # explains the errors best, since neighbouring segments are not independent.

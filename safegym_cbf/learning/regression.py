@@ -76,6 +76,10 @@ class Regression:
             is_place,
             np.r_[1, np.tile(np.where(is_place, 1, _DRIVEN_TAILS), 2)],
         )
+        table = states.reshape(len(states), -1)
+        self._middle = table.mean(axis=1)
+        table = table - self._middle[:, None]
+        self._powers = np.vstack([np.ones(target.size), table, table**2])
         self.price = min(np.log(1 + likelihood.is_step.sum() / _CORRELATED) / 2, WEIGHT_PRICE)
         self.stiffness = np.r_[0, _SHARPEST * blur, (_SHARPEST * blur) ** 2] ** 2
 
@@ -88,17 +92,15 @@ class Regression:
         self, centres: np.ndarray, shapes: np.ndarray, kind: type = float
     ) -> np.ndarray:
         """φ of some units (unit, segment, step)."""
-        n = len(self.states)
-        z = np.empty((len(shapes), *self.target.shape), kind)
-        for own, centre, shape in zip(z, centres, shapes, strict=True):
-            own[:] = shape[0]
-            for i in np.flatnonzero((shape[1 : 1 + n] != 0) | (shape[1 + n :] != 0)):
-                d = self.states[i] - centre[i]
-                own += d * (shape[1 + i] + shape[1 + n + i] * d)
+        n, offsets = len(self.states), self._middle - centres
+        slopes, curvatures = shapes[:, 1 : 1 + n], shapes[:, 1 + n :]
+        bias = shapes[:, 0] + (offsets * (slopes + offsets * curvatures)).sum(axis=1)
+        weights = np.hstack([bias[:, None], slopes + 2 * offsets * curvatures, curvatures])
+        z: np.ndarray = weights.astype(kind) @ self._powers.astype(kind, copy=False)
         np.tanh(z, out=z)
         z += 1
         z *= 0.5
-        return z
+        return z.reshape(-1, *self.target.shape)
 
 
 class Trial:
