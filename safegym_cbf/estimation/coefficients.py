@@ -30,7 +30,7 @@ from safegym_cbf.model.residual import (
 
 # The priors' standard deviations. A wrong mass scales a whole row, which is most of an entry's error.
 _GAIN_PRIOR, _ENTRY_PRIOR, _CROSS_PRIOR = 0.2, 0.15, 0.1
-_DRIFT_PRIOR = 0.15  # and the same goes for f
+_DRIFT_PRIOR = 0.25  # and the same goes for f
 _NETWORK_PRIOR = 0.5  # a network that was trained apart may be right, or useless
 _TIMING_PRIOR = 1.0  # steps; more is for the actuator's identifier
 _FORGETTING = 3e-4  # of a prior's variance at each step, so that a new payload is followed

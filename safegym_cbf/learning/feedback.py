@@ -17,7 +17,7 @@ _EXCITED = 2.0  # times the noise's energy
 _SLOW_DEGREE = 3  # of the polynomial that is kept of an input that is not
 _LEADS = np.array([0, 1, 2, 4, 8])  # steps by which the error may come before the input
 _CLEAR = 4.0  # χ²: two standard deviations
-_VISIBLE = 0.25  # the least share of the input's changes that the plant must show
+_VISIBLE = 0.12  # the least share of the input's changes that the plant must show
 
 
 @cache

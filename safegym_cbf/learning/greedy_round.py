@@ -8,7 +8,7 @@ from safegym_cbf.estimation.history import SEGMENT
 from safegym_cbf.learning.fast_training import one_thread
 from safegym_cbf.learning.feedback import trusted_effects
 from safegym_cbf.learning.growth import Choices, search
-from safegym_cbf.learning.likelihood import FLOOR, likelihood_of
+from safegym_cbf.learning.likelihood import FLOOR, Likelihood, likelihoods_of
 from safegym_cbf.learning.network import Network
 from safegym_cbf.learning.regression import WEIGHT_PRICE, Regression, Trial, as_fit, as_units
 from safegym_cbf.learning.roughness import error_sizes, fit_roughness, roughness_of
@@ -97,6 +97,8 @@ def _covariance(trial: Trial, sizes: np.ndarray) -> np.ndarray:
 class _Round:
     """The memory, made ready for the search of any row."""
 
+    calm: Likelihood  # of the row that was prepared last, in the least wind
+
     def __init__(self, setting: Setting, segments: Segments, seed: int) -> None:
         self.setting, self.segments, self.is_step = setting, segments, segments.is_step
         self.rng, self.scales = np.random.default_rng(seed), row_scales(segments, setting)
@@ -141,7 +143,9 @@ class _Round:
             ]
         )
         errors = target - terms.sum(axis=0)
-        likelihood = likelihood_of(errors, self.is_step, self.noise[row] / self.dt / scale)
+        likelihood, self.calm = likelihoods_of(
+            errors, self.is_step, self.noise[row] / self.dt / scale
+        )
         regressors[of_inputs], is_answer = trusted_effects(
             likelihood, regressors[GAIN], target, regressors[of_inputs]
         )
@@ -200,7 +204,9 @@ def greedy_round(setting: Setting, model: Model, segments: Segments, seed: int) 
             after = before
         else:  # the errors of g that are the same everywhere are followed without a round
             before = after = before.restarted(before.fit)
-        sizes = np.maximum(sizes, [error_sizes(before), error_sizes(after)])
+        sizes = np.maximum(
+            sizes, [error_sizes(each.errors, memory.calm) for each in (before, after)]
+        )
     rows, old = units.select(units.row < n), units.select(units.row == n)
     is_step, choices = memory.is_step & is_kept[:, None], memory.choices(np.array([PUSH]), rows)
     new = fit_roughness(

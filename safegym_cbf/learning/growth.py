@@ -235,10 +235,9 @@ def _trusted_fall(before: Trial, after: Trial) -> float:
     return before.loss - after.loss - most
 
 
-def search(
+def _grow(
     trial: Trial, choices: Choices, segments: Segments | None, moves: int, rng: np.random.Generator
 ) -> Trial:
-    """Make up to `moves` moves. With no `segments`, the world is taken not to change."""
     trial = pruned(trial.improved(2))
     for _ in range(moves):
         ranking = _rank(trial, choices, rng)
@@ -261,3 +260,22 @@ def search(
         elif len(trial.counts) > _FEW:
             break
     return trial
+
+
+def search(
+    trial: Trial, choices: Choices, segments: Segments | None, moves: int, rng: np.random.Generator
+) -> Trial:
+    """Make up to `moves` moves. With no `segments`, the world is taken not to change.
+
+    The first units rest on the least data. So while there is little, the search also starts afresh.
+    """
+    best = _grow(trial, choices, segments, moves, rng)
+    if len(trial.weights) and len(trial.counts) <= _FEW and best.counts is trial.counts:
+        empty = trial.fit
+        while len(empty.regressors):
+            empty = empty.without(0)
+        afresh = _grow(
+            trial.restarted(empty), choices._replace(borrowed=best.fit), None, moves, rng
+        )
+        best = min(best, afresh, key=lambda each: each.loss)
+    return best

@@ -64,14 +64,16 @@ class Likelihood:
         return self._whiteners[classes] * (self.is_step & counts[:, None])[..., None]
 
 
-def likelihood_of(errors: np.ndarray, is_step: np.ndarray, noise: float) -> Likelihood:
-    """For the wind that the present `errors` show; `noise` is the sensor's deviation over dt."""
+def likelihoods_of(
+    errors: np.ndarray, is_step: np.ndarray, noise: float
+) -> tuple[Likelihood, Likelihood]:
+    """For the wind that the present `errors` show, and for the least wind.
+
+    `noise` is the sensor's standard deviation over dt.
+    """
     of_noise, of_wind, others = _noise_and_disturbances()
-    others, counts = others + noise**2 * of_noise, is_step[:, 0]
-    costs = [
-        Likelihood(is_step, wind**2 * of_wind + others[: -len(_WILD)])
-        .judge(errors, counts)
-        .costs.sum()
-        for wind in _WINDS[:-1]
+    by_wind = [
+        Likelihood(is_step, wind**2 * of_wind + others + noise**2 * of_noise) for wind in _WINDS
     ]
-    return Likelihood(is_step, _WINDS[np.argmin(costs) + 1] ** 2 * of_wind + others)
+    costs = [each.judge(errors, is_step[:, 0]).costs.sum() for each in by_wind[:-1]]
+    return by_wind[np.argmin(costs) + 1], by_wind[0]

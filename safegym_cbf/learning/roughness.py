@@ -20,9 +20,9 @@ _NOTABLE = 2.0  # noise alone stays below it
 _ONE = np.ones(1)
 
 
-def error_sizes(trial: Trial) -> np.ndarray:
-    """Those of one row, in the size that noise and wind explain, and at least one (segment, step)."""
-    white = trial.data.likelihood.calmly_whitened(trial.errors)
+def error_sizes(errors: np.ndarray, calm: Likelihood) -> np.ndarray:
+    """Those of one row, in the size that `calm` explains, and at least one (segment, step)."""
+    white = calm.calmly_whitened(errors)
     squares = (white**2).reshape(len(white), -1, _BLOCK).mean(axis=2)
     return np.repeat(np.sqrt(squares.clip(min=1)), _BLOCK, axis=1)
 

@@ -56,7 +56,7 @@ class LookaheadEngine(Engine):
         """As in `Engine`."""
         self._margin = self.memory.method.margin or Margin()
         self._experience = allocate_experience(self.constraints, self._margin.risk, plants)
-        self._is_surveyed = self._has_certified = self._has_unmet = False
+        self._is_surveyed = self._has_certified = self._has_unmet = self._has_new_model = False
         self._is_unmet = np.zeros(0, bool)  # for each constraint, whether no survey met its kind
         self._sampled = np.zeros((0, self.constraints.system.n_states))
         self._surveyed = np.zeros(0)  # the least scale that a survey found for its kind
@@ -69,6 +69,7 @@ class LookaheadEngine(Engine):
         self._is_surveyed &= self._has_certified
         if len(plants) == len(self.memory.workspace.clock):  # in a large batch, some always restart
             self._calls = self._next_check = 0
+            self._is_surveyed &= not self._has_new_model
 
     def _may_detour(self) -> bool:
         """Only a plant with an input to drive and one to steer can be wheeled."""
@@ -95,8 +96,9 @@ class LookaheadEngine(Engine):
         return self._experience.errors.states
 
     def take_model(self) -> None:
-        """Survey again, from where the first survey was, once the model is much another."""
+        """Survey again when the next episode starts, and at once if the model is much another."""
         self._experience.errors.prediction_steps[:] = 0
+        self._has_new_model = True
         if self._is_surveyed and abs(self.memory.reach - self._surveyed_reach) > _MUCH_ANOTHER:
             self._survey(self._probe(0, float(self.memory.workspace.clock[0])), self._sampled[0])
 
@@ -145,6 +147,7 @@ class LookaheadEngine(Engine):
         for name in Caution._fields[1:]:
             getattr(scales, name)[0] = getattr(self._caution, name)
         self._is_surveyed = True
+        self._has_new_model &= self._calls > 0
         self._surveyed_reach = self.memory.reach
 
     def _can_change(self) -> bool:
