@@ -28,9 +28,9 @@ from safegym_cbf.model.residual import (
     count_regressors,
 )
 
-# The priors' standard deviations. A wrong mass scales a whole row, which is most of an entry's error.
+# The priors' standard deviations. Most of an entry's error is its row's, from a wrong mass.
 _GAIN_PRIOR, _ENTRY_PRIOR, _CROSS_PRIOR = 0.2, 0.15, 0.1
-_DRIFT_PRIOR = 0.25  # and the same goes for f
+_DRIFT_PRIOR = 0.25  # a wrong mass scales f too
 _NETWORK_PRIOR = 0.5  # a network that was trained apart may be right, or useless
 _TIMING_PRIOR = 1.0  # steps; more is for the actuator's identifier
 _FORGETTING = 3e-4  # of a prior's variance at each step, so that a new payload is followed
@@ -54,7 +54,7 @@ class Coefficients(NamedTuple):
     values: Vector  # of one row's terms at θ = 1 (term) [x/s]
     gains: Vector  # P v (term)
 
-    def replace_row(self, row: int, mean: np.ndarray, covariance: np.ndarray) -> None:
+    def replace_row(self, row: int, mean: np.ndarray, covariance: np.ndarray | float = 0.0) -> None:
         """Give every plant a round's fit. Each may still differ in the terms with no unit."""
         self.mean[:, row, : len(mean)], self.covariance[:, row] = mean, 0
         self.covariance[:, row, : len(mean), : len(mean)] = covariance
@@ -64,6 +64,14 @@ class Coefficients(NamedTuple):
         ] = 0
         self.fitted[row] = self.mean[0, row, flat]
         self.covariance[:, row, flat, flat] += _OWN_SHARE * self.prior
+
+    def learned(self, terms: int) -> dict[str, np.ndarray]:
+        """What carries over between episodes, by its name in a model file, for so many terms."""
+        used = {
+            "coefficients": self.mean[..., :terms],
+            "covariance": self.covariance[..., :terms, :terms],
+        }
+        return used if self.enabled else {}
 
 
 class Learns(NamedTuple):
@@ -131,7 +139,8 @@ def let_time_pass(state: Coefficients, plant: int, row: int) -> None:
 
 @kernel
 def _stands_out(
-    state: Coefficients, tracks: Tracks, plant: int, row: int, terms: int, tracker: int, variance: float
+    state: Coefficients, tracks: Tracks, plant: int, row: int, terms: int, tracker: int,
+    variance: float,
 ) -> bool:  # fmt: skip
     result = False
     for term in range(terms):
@@ -145,9 +154,10 @@ def _stands_out(
 
 @routine
 def update_coefficients(
-    state: Coefficients, tracks: Tracks, plant: int, row: int, terms: int, tracker: int, variance: float
+    state: Coefficients, tracks: Tracks, plant: int, row: int, terms: int, tracker: int,
+    variance: float,
 ) -> None:  # fmt: skip
-    """Take one tracker's latest errors; `variance` is σ², that of its error if θ were right [x²]."""
+    """Take one tracker's latest errors; `variance` is σ², its error's if θ were right [x²]."""
     recent = state.recent[plant, row]
     state.recent[plant, row] = max(
         _PEAK_KEPT * recent, abs(tracks.error[plant, row, ERRORS, tracker])

@@ -1,7 +1,7 @@
 """One step of the filter on the model's error, ẋ − f − g a = Σ θ φ(x) c(x, a) + w(t).
 
-It reads the step from the history, so that the latest steps can be filtered again whenever the units
-or the actuator have changed. Nothing else is needed to keep θ and w consistent with them.
+It reads the step from the history, so that the latest steps can be filtered again whenever the
+units or the actuator have changed. Nothing else is needed to keep θ and w consistent with them.
 """
 
 from typing import NamedTuple
@@ -43,24 +43,17 @@ class ErrorFilter(NamedTuple):
     strength: Vector  # the inputs' (input) [u]
 
     def gain(self, plant: int) -> float:
-        """1 + Δg / g at the plant's last step, as the mean over g's entries by their evidence."""
+        """1 + Δg / g where the plant was last, as a mean over g's entries by their evidence."""
         history, state, m = self.history, self.coefficients, len(self.strength)
-        slot = (history.steps[plant] - 1) % SLOTS
-        theta = self.residual.terms_at(history.midpoint[plant, slot], state.mean[plant])
-        relative = theta[:, GAIN, None] + theta[:, ENTRIES : ENTRIES + m]
+        x = history.midpoint[plant, (history.steps[plant] - 1) % SLOTS]
+        theta = self.residual.terms_at(x, state.mean[plant])
+        relative = (theta[:, GAIN, None] + theta[:, ENTRIES : ENTRIES + m]).clip(*RELATIVE_RANGE)
+        if not state.prior[GAIN] or state.first[GAIN]:
+            return float(1 + state.first[GAIN])
+        evidence = np.maximum(state.prior[GAIN] - state.covariance[plant, :, GAIN, GAIN], 0)
         is_entry = history.input_matrix[plant].any(axis=0)
-        if not (state.enabled and state.prior[GAIN] and is_entry.any()):
-            return float(
-                1 + relative[relative != state.first[GAIN]].mean()
-                if (relative != state.first[GAIN]).any()
-                else 1 + state.first[GAIN]
-            )
-        evidence = (
-            np.maximum(1 / state.covariance[plant, :, GAIN, GAIN] - 1 / state.prior[GAIN], 0) + 1e-9
-        )
-        return float(
-            1 + np.average(relative.clip(*RELATIVE_RANGE), weights=is_entry * evidence[:, None])
-        )
+        weights = evidence[:, None] * (is_entry if is_entry.any() else np.ones(m))
+        return float(1 + np.average(relative, weights=weights + 1e-300))
 
 
 @routine

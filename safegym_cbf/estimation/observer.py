@@ -62,7 +62,7 @@ class ObserverState(NamedTuple):
     level: Matrix  # w over the coming step, with the integral term (plant, state) [x/s]
     slope: Matrix  # its rate of change (plant, state) [x/s²]
     lasting: Matrix  # the part of w that a slow tracker has too (plant, state) [x/s]
-    peak: Matrix  # the largest |w| of a calm tracker since the learner last looked (plant, state) [x/s]
+    peak: Matrix  # of a slow tracker's |w|, since the learner looked (plant, state) [x/s]
     integral: Matrix  # the integral of what was missed (plant, state) [x]
 
     def restart(self, plants: np.ndarray) -> None:

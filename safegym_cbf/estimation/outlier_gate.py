@@ -19,8 +19,8 @@ from safegym_cbf.model.dynamics import Dynamics, evaluate_dynamics, input_sensit
 
 _WILD_SIGMAS = 6.0  # normal noise goes beyond this once in 10⁹ samples
 _STRONGEST_PUSH = 2.0  # of the inputs' strength: a full reversal of them
-# Steps. A longer burst is the sensor's new noise. While that is unknown, it is only the step into one
-# bad sample and the step out of it.
+# Steps. A longer burst is the sensor's new noise. While that is unknown, it is only the step into
+# one bad sample and the step out of it.
 _LONGEST_BURST, _FIRST_BURST = 25, 2
 _NOISE_MEMORY = 100  # steps; gives the variance to about a seventh
 _FIRST_SAMPLES = 16  # until there are this many, the variance is too rough to clip by
@@ -61,6 +61,11 @@ class GateState(NamedTuple):
     def learned(self) -> dict[str, np.ndarray]:
         """What carries over between episodes, by its name in a model file."""
         return {"noise": self.jump_variance, "noise_samples": self.samples}
+
+
+def noise_of(jump_variance: np.ndarray) -> np.ndarray:
+    """The sensor's standard deviation [x]."""
+    return np.sqrt(jump_variance / _JUMP_VARIANCE)
 
 
 def allocate_gate(plants: int, n_states: int) -> GateState:

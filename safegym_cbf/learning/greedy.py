@@ -8,9 +8,10 @@ import numpy as np
 
 from safegym_cbf.estimation.error_filter import ErrorFilter
 from safegym_cbf.estimation.history import SEGMENT, SLOTS
-from safegym_cbf.learning.greedy_round import Model, Outcome, Setting, greedy_round, reach_of
+from safegym_cbf.learning.greedy_round import Fitted, Outcome, greedy_round
 from safegym_cbf.learning.growth import HARMLESS
 from safegym_cbf.learning.knode import KNODE
+from safegym_cbf.learning.problem import Setting
 from safegym_cbf.learning.runner import RoundRunner
 from safegym_cbf.learning.segments import SHORTEST, Segments, cut, thinned
 
@@ -24,29 +25,28 @@ class GreedyTrainer:
     """Holds what the rounds have fitted, and the memory that they fit it to.
 
     Attributes:
-        reach: the share of the inputs' effect by which that model varies from place to place.
+        segments: the memory, but for its latest arrivals.
     """
 
     def __init__(
-        self, knode: KNODE, dt: float, runner: RoundRunner, setting: Setting, model: Model,
+        self, knode: KNODE, dt: float, runner: RoundRunner, setting: Setting, fitted: Fitted,
         segments: Segments, plants: int,
     ) -> None:  # fmt: skip
-        self._runner, self.setting, self.model, self._is_frozen = (
+        self._runner, self.setting, self.fitted, self._is_frozen = (
             runner,
             setting,
-            model,
+            fitted,
             knode.frozen,
         )
         self._capacity = max(round(knode.memory / dt / SEGMENT), _FEWEST)
         self._wait = self._period = max(round(knode.interval / dt), 1)
-        self._segments, self._arrivals = (
-            thinned(segments, model.units, self._capacity),
+        self.segments, self._arrivals = (
+            thinned(segments, fitted.units, self._capacity),
             list[Segments](),
         )
         self.time = self._last_round = int(segments.time.max(initial=0))
         self._episodes = segments.episode.max(initial=-1) + 1 + np.arange(plants)
         self._has_news = len(segments.dt) > 0
-        self.reach = reach_of(model.units, segments, setting)
 
     def _cut(
         self,
@@ -88,23 +88,23 @@ class GreedyTrainer:
             self._take_arrivals()
 
     def _shortest_wait(self) -> int:
-        return max(self._period, _STEPS_A_SEGMENT * len(self._segments.dt))
+        return max(self._period, _STEPS_A_SEGMENT * len(self.segments.dt))
 
     def _take_arrivals(self) -> None:
         if self._runner.is_busy:  # its outcome refers to the memory as it is
             self._arrivals = [
-                thinned(Segments.join(self._arrivals), self.model.units, self._capacity)
+                thinned(Segments.join(self._arrivals), self.fitted.units, self._capacity)
             ]
         else:
-            joined = Segments.join([self._segments, *self._arrivals])
-            self._segments, self._arrivals = thinned(joined, self.model.units, self._capacity), []
+            joined = Segments.join([self.segments, *self._arrivals])
+            self.segments, self._arrivals = thinned(joined, self.fitted.units, self._capacity), []
 
     def end_episodes(self, errors: ErrorFilter, noise: np.ndarray, plants: np.ndarray) -> None:
         """Keep some plants' last steps, which may be a crash."""
         errors.history.close(plants)
         self.collect(errors, noise)
         if self._wait == self._shortest_wait():  # the next episode should not meet the same
-            self._wait = _STEPS_A_SEGMENT * len(self._segments.dt)
+            self._wait = _STEPS_A_SEGMENT * len(self.segments.dt)
         self._episodes[plants] = self._episodes.max() + 1 + np.arange(len(plants))
 
     def remembered(self, errors: ErrorFilter, noise: np.ndarray) -> Segments:
@@ -112,8 +112,8 @@ class GreedyTrainer:
         lengths = errors.history.run % SEGMENT
         plants = np.flatnonzero(lengths >= SHORTEST)[: 0 if self._is_frozen else _BATCH]
         latest = self._cut(errors, noise, plants, lengths, errors.history.steps)
-        joined = Segments.join([self._segments, *self._arrivals, latest])
-        return thinned(joined, self.model.units, self._capacity)
+        joined = Segments.join([self.segments, *self._arrivals, latest])
+        return thinned(joined, self.fitted.units, self._capacity)
 
     def step(self, errors: ErrorFilter, noise: np.ndarray) -> tuple[Outcome, np.ndarray] | None:
         """Count one control step. If the model changed, return how, and each segment's age."""
@@ -128,13 +128,14 @@ class GreedyTrainer:
             self._take_arrivals()
             self._last_round, self._has_news = self.time, False
             self._wait = min(2 * self._wait, max(_LONGEST_WAIT, self._period))
-            outcome = self._runner.run(greedy_round, self.setting, self.model, self._segments)
-        if outcome is None or not outcome.is_new:
+            outcome = self._runner.run(greedy_round, self.setting, self.fitted, self.segments)
+        if outcome is None:
             return None
-        shapes = [(units.slope != 0).tolist() for units in (self.model.units, outcome.model.units)]
-        ages = self.time - self._segments.time
-        self.model, self._segments = outcome.model, self._segments.select(outcome.is_kept)
-        self.reach = reach_of(self.model.units, self._segments, self.setting)
+        shapes = [
+            (units.slope != 0).tolist() for units in (self.fitted.units, outcome.fitted.units)
+        ]
+        ages = self.time - self.segments.time
+        self.fitted, self.segments = outcome.fitted, self.segments.select(outcome.is_kept)
         if shapes[0] != shapes[1]:  # one more unit or state, and another may follow
             self._wait, self._has_news = self._shortest_wait(), True
         return outcome, ages

@@ -1,8 +1,8 @@
 """How likely one row's errors are, if no place is to blame for them.
 
 On a segment, the errors are Gaussian, and the sum of the sensor's noise, a smooth wind and a rough
-disturbance. Each segment has the size of the last that suits it best, so a gust, a contact or a burst
-of wild readings costs a few nats, and cannot drag the fit. Errors count in the row's scale.
+disturbance. Each segment has the size of the last that suits it best, so a gust, a contact or a
+burst of wild readings costs a few nats, and cannot drag the fit. Errors count in the row's scale.
 """
 
 from functools import cache

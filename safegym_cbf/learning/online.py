@@ -11,7 +11,7 @@ _FEWEST_SAMPLES = 8
 
 
 class OnlineTrainer:
-    """Begins from `members`, oldest first, which may come with the data that they were fitted to."""
+    """Begins from `members`, oldest first, which may come with their training data."""
 
     def __init__(
         self, system: ControlAffine, knode: KNODE, dt: float, runner: RoundRunner,

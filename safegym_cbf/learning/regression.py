@@ -13,7 +13,7 @@ import numpy as np
 from safegym_cbf.learning.likelihood import Judgement, Likelihood
 from safegym_cbf.model.residual import Units
 
-# As in the BIC, a weight costs half the logarithm of the samples, of which this many steps make one.
+# As in the BIC, a weight costs half the logarithm of the samples, each of which is this many steps.
 # In a full memory, that is about this many nats.
 _CORRELATED, WEIGHT_PRICE = 4, 3.5
 _UNIT_PRIOR = 1.5  # of the row's scale: a unit may outdo the inputs
@@ -53,40 +53,43 @@ class Fit(NamedTuple):
         return Fit(*(np.delete(old, at, axis=0) for old, at in zip(self, places, strict=True)))
 
 
-class Regression:
-    """One row's data. Arrays are (segment, step), with any further axis first.
+class States(NamedTuple):
+    """The states that the units read."""
 
-    Attributes:
-        states: in their spreads (state, segment, step).
-        regressors, target: in the row's scale, for coefficients of the size of one.
-        means, variances: the prior of the terms with no unit; a variance of zero fixes one.
-        blur: the sensor's noise, in the states' spreads (state).
-        is_place: whether the inputs do not drive it directly (state).
+    values: np.ndarray  # in their spreads (state, segment, step)
+    spread: np.ndarray  # (state) [x]
+    blur: np.ndarray  # the sensor's noise, in the spreads (state)
+    is_place: np.ndarray  # whether the inputs do not drive it directly (state)
+
+
+class Regression:
+    """One row's data, in the row's scale and for coefficients of the size of one.
+
+    Args:
+        regressors, target: (regressor, segment, step) and (segment, step).
+        prior: the means and the variances of the terms with no unit; a zero variance fixes one.
     """
 
     def __init__(
-        self, states: np.ndarray, regressors: np.ndarray, target: np.ndarray,
-        likelihood: Likelihood, prior: tuple[np.ndarray, np.ndarray], blur: np.ndarray, is_place: np.ndarray,
+        self, states: States, regressors: np.ndarray, target: np.ndarray, likelihood: Likelihood,
+        prior: tuple[np.ndarray, np.ndarray],
     ) -> None:  # fmt: skip
-        self.states, self.regressors, self.target = states, regressors, target
-        self.likelihood, self.means = likelihood, prior[0]
+        self.states, self.is_place = states.values, states.is_place
+        self.regressors, self.target, self.likelihood = regressors, target, likelihood
         self.fitted = np.flatnonzero((prior[1] > 0) & regressors.any(axis=(1, 2)))
-        self.variances = prior[1][self.fitted]
-        self.is_place, self.tails = (
-            is_place,
-            np.r_[1, np.tile(np.where(is_place, 1, _DRIVEN_TAILS), 2)],
-        )
-        table = states.reshape(len(states), -1)
+        self.means, self.variances = prior[0], prior[1][self.fitted]
+        self.tails = np.r_[1, np.tile(np.where(states.is_place, 1, _DRIVEN_TAILS), 2)]
+        self.stiffness = np.r_[0, _SHARPEST * states.blur, (_SHARPEST * states.blur) ** 2] ** 2
+        self._price = min(np.log(1 + likelihood.is_step.sum() / _CORRELATED) / 2, WEIGHT_PRICE)
+        table = self.states.reshape(len(self.states), -1)
         self._middle = table.mean(axis=1)
         table = table - self._middle[:, None]
         self._powers = np.vstack([np.ones(target.size), table, table**2])
-        self.price = min(np.log(1 + likelihood.is_step.sum() / _CORRELATED) / 2, WEIGHT_PRICE)
-        self.stiffness = np.r_[0, _SHARPEST * blur, (_SHARPEST * blur) ** 2] ** 2
 
     def prices(self, shapes: np.ndarray) -> np.ndarray:
         """What each unit adds to the loss, by its weights' number and their priors [nats]."""
         priors = self.tails * np.log1p(shapes**2 / _SHAPE_PRIOR**2) + self.stiffness * shapes**2 / 2
-        return priors.sum(axis=1) + self.price * (2 + (shapes[:, 1:] != 0).sum(axis=1))
+        return priors.sum(axis=1) + self._price * (2 + (shapes[:, 1:] != 0).sum(axis=1))
 
     def activations(
         self, centres: np.ndarray, shapes: np.ndarray, kind: type = float
@@ -219,15 +222,17 @@ class Trial:
         return best
 
 
-def as_fit(units: Units, flat: np.ndarray, spread: np.ndarray, sizes: np.ndarray) -> Fit:
+def as_fit(units: Units, flat: np.ndarray, states: States, sizes: np.ndarray) -> Fit:
     """One row's units, where `sizes` are the coefficients that count as one (regressor)."""
+    spread = states.spread
     shapes = np.c_[units.bias, units.slope * spread, units.curvature * spread**2]
     coefficients = np.r_[flat / sizes, units.weight / sizes[units.regressor]]
     return Fit(units.regressor, units.centre / spread, shapes, coefficients)
 
 
-def as_units(fit: Fit, row: int, spread: np.ndarray, sizes: np.ndarray) -> Units:
+def as_units(fit: Fit, row: int, states: States, sizes: np.ndarray) -> Units:
     """The inverse of `as_fit`."""
+    spread = states.spread
     bias, slope, curvature = np.hsplit(fit.shapes, [1, 1 + len(spread)])
     weight = fit.coefficients[len(sizes) :] * sizes[fit.regressors]
     rows, centre = np.full(len(weight), row), fit.centres * spread

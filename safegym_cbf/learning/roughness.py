@@ -1,7 +1,7 @@
 """The roughness ρ(x): how many times larger the model's errors are at a state than in calm places.
 
-It is one more output of the network, ln ρ = Σ θ φ(x), fitted to the logarithm of the errors that the
-rows leave. The margin is in proportion to it.
+It is one more output of the network, ln ρ = Σ θ φ(x), fitted to the logarithm of the errors that
+the rows leave. The margin is in proportion to it.
 """
 
 import numpy as np
@@ -9,21 +9,27 @@ import numpy as np
 from safegym_cbf.estimation.history import SEGMENT
 from safegym_cbf.learning.growth import Choices, search
 from safegym_cbf.learning.likelihood import Likelihood
-from safegym_cbf.learning.regression import WEIGHT_PRICE, Regression, Trial, as_fit, as_units
-from safegym_cbf.model.residual import PUSH, ROUGHEST, Units
+from safegym_cbf.learning.regression import (
+    WEIGHT_PRICE,
+    Regression,
+    States,
+    Trial,
+    as_fit,
+    as_units,
+)
+from safegym_cbf.model.residual import ROUGHEST, Units
 
 _BLOCK = 8  # steps over which an error's size is taken
 # Of ln ρ, from one segment to the next and from block to block. The first is so wide that one rough
 # segment, as from a gust, does not pay for a unit.
 _SCATTER, _BLOCK_SCATTER = 0.45, 0.3
 _NOTABLE = 2.0  # noise alone stays below it
-_ONE = np.ones(1)
+_CALM_SHARE = 0.1  # of the memory, in which ρ is one
 
 
 def error_sizes(errors: np.ndarray, calm: Likelihood) -> np.ndarray:
     """Those of one row, in the size that `calm` explains, and at least one (segment, step)."""
-    white = calm.calmly_whitened(errors)
-    squares = (white**2).reshape(len(white), -1, _BLOCK).mean(axis=2)
+    squares = (calm.calmly_whitened(errors) ** 2).reshape(len(errors), -1, _BLOCK).mean(axis=2)
     return np.repeat(np.sqrt(squares.clip(min=1)), _BLOCK, axis=1)
 
 
@@ -33,40 +39,28 @@ def roughness_of(units: Units, x: np.ndarray) -> np.ndarray:
 
 
 def fit_roughness(
-    units: Units, sizes: np.ndarray, is_step: np.ndarray, states: np.ndarray, spread: np.ndarray,
-    is_place: np.ndarray, choices: Choices, rng: np.random.Generator,
+    units: Units, sizes: np.ndarray, is_step: np.ndarray, states: States, choices: Choices,
+    rng: np.random.Generator,
 ) -> Units:  # fmt: skip
     """The units after one more round, or the same ones. The last is a constant.
 
-    Args:
-        sizes: the largest of the rows' `error_sizes` (segment, step).
-        states: in their `spread` (state, segment, step).
+    `sizes` are the largest of the rows' `error_sizes`.
     """
     if not len(units.row) and ((sizes * is_step).max(axis=1) > _NOTABLE).sum() < 2:
         return units
     covariance = _SCATTER**2 + _BLOCK * _BLOCK_SCATTER**2 * np.eye(SEGMENT)
     likelihood, target = Likelihood(is_step, covariance[None]), np.log(sizes.clip(max=ROUGHEST))
-    data = Regression(
-        states,
-        np.ones((1, *sizes.shape)),
-        target,
-        likelihood,
-        (0 * _ONE, _ONE),
-        0 * spread,
-        is_place,
-    )
-    before = Trial(data, as_fit(units.select(slice(-1)), 0 * _ONE, spread, _ONE), is_step[:, 0])
+    zero, one, n = np.zeros(1), np.ones(1), len(states.spread)
+    data = Regression(states, np.ones((1, *sizes.shape)), target, likelihood, (zero, one))
+    before = Trial(data, as_fit(units.select(slice(-1)), zero, states, one), is_step[:, 0])
     before = before.restarted(before.fit)
-    after = search(
-        before, choices._replace(regressors=np.array([PUSH]), width=choices.width - 1), None, 1, rng
-    )
+    after = search(before, choices._replace(width=choices.width - 1), None, 1, rng)
     if not before.loss - after.loss > WEIGHT_PRICE and len(before.weights) == len(after.weights):
         return units
-    fitted = as_units(after.fit, len(spread), spread, _ONE)
+    fitted = as_units(after.fit, n, states, one)
     if not len(fitted.row):
         return fitted
-    # The calm places are the calmest tenth. A unit with no shape is ½ everywhere.
-    calm = np.quantile(np.tensordot(after.weights, after.activations, 1)[is_step], 0.1)
-    flat = np.zeros((1, len(spread)))
-    constant = fitted.row[:1], fitted.regressor[:1], flat, 0 * _ONE, flat, flat, -2 * calm * _ONE
+    calm = np.quantile(np.tensordot(after.weights, after.activations, 1)[is_step], _CALM_SHARE)
+    flat = np.zeros((1, n))  # so that φ is ½ everywhere
+    constant = fitted.row[:1], fitted.regressor[:1], flat, zero, flat, flat, -2 * calm * one
     return fitted.merged(Units(*constant))

@@ -12,6 +12,7 @@ import numpy as np
 from safegym_cbf.estimation.history import SEGMENT, SLOTS, History
 from safegym_cbf.model.residual import Units, wrapped
 
+_OVERFLOW = 1e100
 SHORTEST = 4  # steps; fewer are mostly noise
 
 
@@ -45,6 +46,11 @@ class Segments(NamedTuple):
         """Some of the segments."""
         return Segments(*(field[which] for field in self))
 
+    def finite(self) -> "Segments":
+        """Without those in which a number has overflowed, or the model was undefined."""
+        sizes = sum(np.abs(field).sum(axis=tuple(range(1, field.ndim))) for field in self)
+        return self.select(np.less(sizes, _OVERFLOW))
+
     @property
     def is_step(self) -> np.ndarray:
         """False where a short segment repeats its last step (segment, step)."""
@@ -52,8 +58,8 @@ class Segments(NamedTuple):
 
 
 def cut(
-    history: History, plants: np.ndarray, length: np.ndarray, end: np.ndarray, time: int, episodes: np.ndarray, noise: np.ndarray,
-    periods: np.ndarray,
+    history: History, plants: np.ndarray, length: np.ndarray, end: np.ndarray, time: int,
+    episodes: np.ndarray, noise: np.ndarray, periods: np.ndarray,
 ) -> Segments:  # fmt: skip
     """For each of `plants`, the `length` steps before the step `end` of its episode."""
     steps = np.minimum(np.arange(SEGMENT), length[:, None] - 1)
@@ -96,6 +102,7 @@ def _descriptions(segments: Segments, units: Units) -> np.ndarray:
 @np.errstate(all="ignore")
 def thinned(segments: Segments, units: Units, capacity: int) -> Segments:
     """At most `capacity` of the segments."""
+    segments = segments.finite()
     count = len(segments.dt)
     if count <= capacity:
         return segments

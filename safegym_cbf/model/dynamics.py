@@ -1,5 +1,6 @@
 """What compiled code needs of a nominal model, wherever its equations come from."""
 
+import ctypes
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -123,3 +124,15 @@ def input_error(
         scaled += relative[j] * dynamics.input_matrix[row, j] * u[j]
         crossed += cross[j] * u[j] / strength[j] if strength[j] > 0.0 else 0.0
     return scaled + crossed * sensitivity
+
+
+def rates_at(dynamics: Dynamics, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """f and g at each row of `states`, from Python."""
+    function = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_void_p] * 3)(
+        dynamics.rates.address
+    )
+    states = np.ascontiguousarray(states, float)
+    found = np.zeros(states.shape), np.zeros((len(states), *dynamics.input_matrix.shape))
+    for rows in zip(states, *found, strict=True):
+        function(dynamics.rates.context, *(row.ctypes.data for row in rows))
+    return found

@@ -3,8 +3,9 @@
     Δẋᵢ = Σₖ θᵢₖ φₖ(x) cᵢₖ(x, a),   φ = ½ + ½ tanh(b + Σⱼ wⱼ dⱼ + qⱼ dⱼ²),   d = x − centre.
 
 A hidden unit φ is a ramp, a bump or a plateau in a few states. Its *regressor* c says what it
-scales: a push, the nominal drift, or the effect of the input a that acts. Each regressor is also a term by itself,
-with φ = 1, for an error that is the same everywhere. A row's terms are those, and then its units.
+scales: a push, the nominal drift, or the effect of the input a that acts. Each regressor is also
+a term by itself, with φ = 1, for an error that is the same everywhere. A row's terms are those, and
+then its units.
 """
 
 import math

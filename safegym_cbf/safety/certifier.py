@@ -321,7 +321,7 @@ class Certifier:
 
     @property
     def looks_ahead(self) -> bool:
-        """Whether actions are certified by a plan now. On a point mass, that follows what is learned."""
+        """Whether actions are certified by a plan. A point mass may learn that they must be."""
         return self._engine.looks_ahead
 
     @property

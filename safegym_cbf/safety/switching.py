@@ -1,4 +1,4 @@
-"""A point mass that learns: one step at a time, until what it has learned makes it something else."""
+"""A point mass that learns: one step at a time, until it is shown to be something else."""
 
 import numpy as np
 

@@ -2,29 +2,29 @@
 
 import copy
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
 from safegym_cbf.barriers.constraints import ConstraintSet
 from safegym_cbf.errors import InvalidInputError, SafetyWarning
 from safegym_cbf.estimation.actuator import Actuator
+from safegym_cbf.estimation.outlier_gate import noise_of
 from safegym_cbf.estimation.surroundings import Surroundings
-from safegym_cbf.learning.greedy import GreedyTrainer
-from safegym_cbf.learning.greedy_round import Model, Outcome, Setting
 from safegym_cbf.learning.knode import KNODE
-from safegym_cbf.learning.network import allocate_network, blend, load_network
-from safegym_cbf.learning.online import OnlineTrainer
+from safegym_cbf.learning.network import allocate_network, load_network
 from safegym_cbf.learning.runner import RoundRunner
 from safegym_cbf.learning.segments import Segments
-from safegym_cbf.model.residual import Units
-from safegym_cbf.model.simulator import Simulation
+from safegym_cbf.safety.engine.learners import Learners, widths_for
 from safegym_cbf.safety.model_files.calibration import (
+    NO_SUCH_PART,
     Learned,
     export_calibration,
     mismatch,
     restore_calibration,
 )
 from safegym_cbf.safety.model_files.format import SavedModel
+from safegym_cbf.safety.model_files.migration import segments_of
 from safegym_cbf.safety.shared.method import Method
 from safegym_cbf.safety.shared.quantile import Quantile
 from safegym_cbf.safety.shared.workspace import Workspace, allocate_workspace, jet_of
@@ -33,12 +33,7 @@ _PACE_STEPS = 50  # 1 / γ at the default gain and 100 Hz, where the estimators 
 
 
 class Memory:
-    """Owns the workspace, and the Python-side learners that feed it.
-
-    Attributes:
-        trainer: the paper's learner, if the method has it and it is not frozen.
-        greedy: the default learner, likewise but frozen or not.
-    """
+    """Owns the workspace, and the Python-side learners that feed it."""
 
     workspace: Workspace
 
@@ -64,16 +59,6 @@ class Memory:
         before, self.loaded, self._is_reported = self.loaded, loaded, False
         return before
 
-    def _widths(self) -> tuple[int, int]:
-        """The most units in a row, and in each network that is trained apart."""
-        knode, loaded = self._knode, self.loaded
-        if knode is None:
-            return 0, 0
-        apart = [member.hidden_bias.size for member in loaded.members]
-        if knode.is_greedy:
-            return knode.width, max(apart, default=0)
-        return 0, max([knode.width, *apart])
-
     def start(self, plants: int, others: Learned) -> None:
         """Forget everything but the loaded model. `others` are saved and loaded with the rest."""
         system, learner, knode = self._constraints.system, self.method.learner, self._knode
@@ -86,47 +71,38 @@ class Memory:
                 self._bounds,
                 self._dt,
                 self.surroundings.tracks,
-                self._widths(),
+                widths_for(knode, self.loaded),
                 pace,
             )
             if not mismatch(self.workspace, self.method, self.loaded.state):
                 break
         self.estimators = []
-        if learner is not None and knode is None:
+        if learner is not None and not isinstance(learner, KNODE):
             self.estimators = [copy.deepcopy(learner) for _ in range(plants)]
             for estimator in self.estimators:
                 estimator.start(system, self._dt)
-        self._learned = {**self.workspace.learned(), **others}
-        self._report(restore_calibration(self.workspace, self.method, self._learned, self.loaded))
+        workspace, loaded, self._others = self.workspace, self.loaded, others
+        self.learners = Learners(workspace, jet_of(self._program, system.n_states), loaded, knode)
+        unused = restore_calibration(workspace, self.method, self._learned(), loaded)
+        if loaded.fitted and len(loaded.fitted.units.row) and not knode:
+            unused["units"] = NO_SUCH_PART
+        if loaded.segments and len(loaded.segments.dt) and not self.may_change:
+            unused["memory"] = NO_SUCH_PART
+        self._report(unused)
         self.runner.restart()
-        self._load_network(self.loaded.members if knode else ())
-        self.trainer: OnlineTrainer | None = None
-        self.greedy: GreedyTrainer | None = None
-        if knode is not None and knode.is_greedy:
-            self._start_greedy(knode, plants)
-        elif knode is not None and not knode.frozen:
-            has_data = self.workspace.queue.size > 0
-            self.trainer = OnlineTrainer(
-                system, knode, self._dt, self.runner, self._members, has_data
-            )
+        if knode:
+            self.learners.start(workspace, system, knode, self.runner, self._segments())
 
-    def _start_greedy(self, knode: KNODE, plants: int) -> None:
-        system, errors = self._constraints.system, self.workspace.errors
-        n, coefficients = system.n_states, errors.coefficients
-        # A simulator's positions only follow its speeds.
-        is_learned = system.is_speed if isinstance(system, Simulation) else np.ones(n, bool)
-        setting = Setting(
-            coefficients.first,
-            coefficients.prior,
-            errors.strength,
-            errors.residual.rate_of,
-            is_learned,
-            self.network,
-            knode.width,
-        )
-        model = Model(Units.none(n), np.tile(coefficients.first, (n, 1)))
-        segments = Segments.none(n, system.n_inputs)
-        self.greedy = GreedyTrainer(knode, self._dt, self.runner, setting, model, segments, plants)
+    def _learned(self) -> Learned:
+        return {**self.workspace.learned(), **self._others}
+
+    def _segments(self) -> Segments:
+        """The loaded memory, or else a loaded queue as one."""
+        workspace, queue = self.workspace, self.loaded.state.get("queue")
+        if self.loaded.segments is None and queue is not None and self.may_change:
+            noise = noise_of(workspace.gate.jump_variance[0])
+            self.loaded = replace(self.loaded, segments=segments_of(queue, workspace, noise))
+        return self.loaded.segments or Segments.none(*workspace.dynamics.input_matrix.shape)
 
     def _report(self, unused: dict[str, str]) -> None:
         """Warn, once for each file, of its parts that go unused."""
@@ -155,8 +131,10 @@ class Memory:
 
     def restart(self, plants: np.ndarray) -> None:
         """Begin a new episode for some plants."""
-        if self.greedy:
-            self.greedy.end_episodes(self.workspace.errors, self.workspace.gate.noise, plants)
+        if self.learners.greedy:
+            self.learners.greedy.end_episodes(
+                self.workspace.errors, self.workspace.gate.noise, plants
+            )
         self.workspace.restart(plants)
         for plant in plants if self.estimators else ():
             self.estimators[plant].reset()
@@ -174,7 +152,7 @@ class Memory:
             copy.deepcopy(self.workspace),
         )
         network = allocate_network(program.jet, *workspace.network.weights.shape)
-        load_network(network, program.jet, self.network)
+        load_network(network, program.jet, self.learners.network)
         return workspace.relinked(self._constraints, program)._replace(
             network=network, jet=np.zeros(len(program.jet))
         )
@@ -186,41 +164,15 @@ class Memory:
     @property
     def reach(self) -> float:
         """The share of the inputs' effect by which the learned model varies from place to place."""
-        return self.greedy.reach if self.greedy else 0.0
+        return self.learners.reach
 
     def actuator(self) -> Actuator:
         """The first plant's actuator, as identified so far."""
         return self.workspace.actuator.describe(0, self.workspace.errors.gain(0))
 
     def train(self, quantile: Quantile) -> bool:
-        """Count one control step, and say whether a new model was put in place.
-
-        `quantile` is of the errors that the margin in use allows for.
-        """
-        workspace = self.workspace
-        if self.greedy and (news := self.greedy.step(workspace.errors, workspace.gate.noise)):
-            self._load_outcome(*news, quantile)
-        elif self.trainer and self.trainer.step(workspace.queue):
-            self._load_network(self.trainer.members)
-        else:
-            return False
-        workspace.is_stale[0] = 1
-        return True
-
-    def _load_outcome(self, outcome: Outcome, ages: np.ndarray, quantile: Quantile) -> None:
-        units, errors = outcome.model.units, self.workspace.errors
-        errors.residual.load_units(units)
-        for row, covariance in outcome.covariances.items():
-            mean = np.r_[outcome.model.flat[row], units.weight[units.row == row]]
-            errors.coefficients.replace_row(row, mean, covariance)
-        # The margin follows its largest recent error, as that would have been with the new model.
-        before, after = (outcome.errors * quantile.shrink**ages).max(axis=1)
-        quantile.level[:] *= after / before
-
-    def _load_network(self, members: tuple) -> None:
-        n, self._members = self._constraints.system.n_states, members
-        self.network = blend(members, n)
-        load_network(self.workspace.network, jet_of(self._program, n), self.network)
+        """As in `Learners`."""
+        return self.learners.train(self.workspace, quantile)
 
     def consult_estimator(self, plant: int, x: np.ndarray) -> None:
         """Put a Python estimator's answer for `x` where the compiled code reads it."""
@@ -232,5 +184,9 @@ class Memory:
             raise InvalidInputError(
                 "A Python learner has no model file; pickle the certifier instead."
             )
-        state = export_calibration(self.workspace, self.method, self._learned, self.loaded)
-        return SavedModel(self._members, state)
+        workspace, learners = self.workspace, self.learners
+        state = export_calibration(workspace, self.method, self._learned(), self.loaded)
+        greedy = learners.greedy
+        segments = greedy.remembered(workspace.errors, workspace.gate.noise) if greedy else None
+        fitted = learners.fitted if learners.greedy or len(learners.fitted.units.row) else None
+        return SavedModel(learners.members, state, "", fitted, segments)

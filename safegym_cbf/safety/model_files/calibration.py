@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from safegym_cbf.learning.knode import KNODE
 from safegym_cbf.rounding import is_same_but_for_rounding
 from safegym_cbf.safety.model_files.calibration_limits import (
     STACKING_AXES,
@@ -12,14 +13,21 @@ from safegym_cbf.safety.model_files.calibration_limits import (
     fault_in_queue,
 )
 from safegym_cbf.safety.model_files.format import SavedModel, damaged
+from safegym_cbf.safety.model_files.migration import fault_in_version_1, migrated
 from safegym_cbf.safety.shared.method import Method
 from safegym_cbf.safety.shared.workspace import Workspace
 
 Learned = Mapping[str, np.ndarray | tuple[np.ndarray, ...]]
 _FIRST_GAIN = 5  # its place in the context
+NO_SUCH_PART = "this filter has no such part"
 _GAINS = "other barriers or gains"
 # What a filter starts with, and which so says nothing unless the tensor beside it does.
-_EVIDENCE = {"actuator": "actuator_evidence", "trust": "trust_evidence", "margin_settled": "margin"}
+_EVIDENCE = {
+    "timing": "actuator_evidence",
+    "margin_settled": "margin",
+    "coefficients": "noise_samples",
+    "covariance": "noise_samples",
+}
 
 
 def _settings(workspace: Workspace, method: Method) -> dict[str, np.ndarray]:
@@ -74,7 +82,7 @@ def export_calibration(
     context = np.concatenate(list(_settings(workspace, method).values()))
     if is_same_but_for_rounding(stored := loaded.state.get("context", context), context):
         context = stored  # so that loading and saving changes no bit
-    return sound | {"queue": queue, "context": context}
+    return sound | {"context": context} | ({"queue": queue} if workspace.queue.capacity else {})
 
 
 def _holds_something(tensors: Mapping[str, np.ndarray], name: str) -> bool:
@@ -89,16 +97,20 @@ def restore_calibration(
     Returns why each tensor that holds something goes unused.
     """
     tensors = model.state
+    if model.version == 1:
+        if fault := fault_in_version_1(tensors, *workspace.dynamics.input_matrix.shape):
+            raise damaged(model.source, fault)
+        tensors = migrated(tensors, workspace)
     if fault := fault_in_numbers(tensors):
         raise damaged(model.source, fault)
     difference = mismatch(workspace, method, tensors)
-    reason = f"learned with {difference}" if difference else "this filter has no such part"
+    reason = f"learned with {difference}" if difference else NO_SUCH_PART
     unused = {name: reason for name in tensors if _holds_something(tensors, name)}
     if "queue" in tensors:
         if fault := fault_in_queue(workspace, tensors["queue"]):
             raise damaged(model.source, fault)
         workspace.queue.refill(tensors["queue"])
-        if workspace.queue.capacity:
+        if isinstance(method.learner, KNODE) and not method.learner.frozen:
             unused.pop("queue", None)
     for name, arrays in () if difference else learned.items():
         saved, shape = tensors.get(name), _stacked(name, arrays).shape
@@ -107,7 +119,7 @@ def restore_calibration(
         if fault := fault_in(workspace, name, saved, shape):
             raise damaged(model.source, fault)
         if saved.shape[1:] != shape[1:]:
-            unused |= {name: "learned with other barriers"} if name in unused else {}
+            unused |= {name: "learned with other barriers or units"} if name in unused else {}
             continue
         saved = saved[np.arange(shape[0]) % len(saved)]  # the plants may differ in number
         if isinstance(arrays, tuple):

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from safegym_cbf.estimation.actuator import GAIN_RANGE
 from safegym_cbf.safety.model_files.arrays import (
     ANY,
     COUNT,
@@ -20,20 +19,17 @@ _SCORE = Span(0.0, 1e101)  # scores count up to 1e100, and their quantile oversh
 _SQUARE = Span(0.0, 1e300)  # with room for the factors that kernels put on it
 _SUM = Span(-_SQUARE.high, _SQUARE.high)
 _UNUSED = Span(is_finite=False)
-_SHARED = ("trust", "trust_evidence")  # the others have a first axis for the plant
-_PER_CONSTRAINT = ("margin",)  # their second axis may be for other barriers
+# The first axis of each is the plant. These further axes may be for other barriers or units.
+_OPEN_AXES = {"margin": (1,), "coefficients": (2,), "covariance": (2, 3)}
 
 # One span for a whole tensor, or one for each of the arrays that are stacked in it.
 _SPANS: dict[str, Span | dict[str, Span]] = {
-    "trust": Span(0.0, 1.0),
-    "trust_evidence": {"agreement": _SUM, "energy": _SQUARE, "scatter": _SQUARE},
     "noise": _SQUARE,
     "noise_samples": COUNT,
-    "actuator": {"gain": POSITIVE, "lag": NOT_NEGATIVE, "delay": COUNT},
+    "timing": {"lag": NOT_NEGATIVE, "delay": COUNT},
     "actuator_evidence": {"cross": _SUM, "energy": _SQUARE},
-    "input_error": {"relative": ANY, "cross": Span(-1.0, 1.0)},
-    "input_covariance": _SUM,
-    "input_slowness": NOT_NEGATIVE,
+    "coefficients": _SUM,
+    "covariance": _SUM,
     # The promised h is NaN where h was undefined. It is anchored anew before it is read.
     "margin": {
         "level": _SCORE,
@@ -52,22 +48,18 @@ STACKING_AXES = {"actuator_evidence": 1}
 
 def _spans_on_grid(workspace: Workspace) -> dict[str, Span | dict[str, Span]]:
     """The spans that follow from the actuators that the identifier chooses among."""
-    known, window = workspace.identifier.known_gain, workspace.identifier.window
-    low, high = (known * (1 - _ROUNDING), known * (1 + _ROUNDING)) if known else GAIN_RANGE
-    lag, delay = window.lags.max() * workspace.dt * (1 + _ROUNDING), window.delays.max()
-    relative = Span(min(low, GAIN_RANGE[0]) - 1, max(high, GAIN_RANGE[1]) - 1)
+    window = workspace.identifier.window
+    lag = Span(0.0, window.lags.max() * workspace.dt * (1 + _ROUNDING))
     return {
-        "actuator": {
-            "gain": Span(low, high),
-            "lag": Span(0.0, lag),
-            "delay": Span(window.delays.min(), delay, is_whole=True),
-        },
-        "input_error": {"relative": relative, "cross": Span(-1.0, 1.0)},
-        "input_slowness": Span(0.0, lag + delay * workspace.dt * (1 + _ROUNDING)),
+        "timing": {
+            "lag": lag,
+            "delay": Span(window.delays.min(), window.delays.max(), is_whole=True),
+        }
     }
 
 
-def _fault_in_covariance(label: str, covariance: np.ndarray) -> str | None:
+def fault_in_covariance(label: str, covariance: np.ndarray) -> str | None:
+    """Whether a variance is negative by more than rounding."""
     variances = np.diagonal(covariance, axis1=-2, axis2=-1)
     slack = _ROUNDING * np.abs(variances).max(initial=0)
     return find_fault(f"a variance in {label}", variances, span=Span(-slack))
@@ -78,17 +70,17 @@ def fault_in(
 ) -> str | None:
     """What keeps `tensor` from standing for the workspace's array of that name and `shape`."""
     label, spans = f"state.{name}", (_SPANS | _spans_on_grid(workspace)).get(name, ANY)
-    wanted: list[int | None] = [shape[0] if name in _SHARED else None, *shape[1:]]
-    if name in _PER_CONSTRAINT:
-        wanted[1] = None
-    elif name not in _SPANS:
+    wanted: list[int | None] = [None, *shape[1:]]
+    for axis in _OPEN_AXES.get(name, ()):
+        wanted[axis] = None
+    if name not in _SPANS:
         wanted = [None] * len(shape)
     if fault := find_fault(label, tensor, wanted, spans if isinstance(spans, Span) else _UNUSED):
         return fault
     if not len(tensor):
         return f"{label} is empty"
-    if name == "input_covariance":
-        return _fault_in_covariance(label, tensor)
+    if name == "covariance":
+        return fault_in_covariance(label, tensor)
     for index, (part, span) in enumerate(spans.items() if isinstance(spans, dict) else ()):
         values = tensor.take(index, STACKING_AXES.get(name, -1))
         if fault := find_fault(f"the {part} in {label}", values, span=span):

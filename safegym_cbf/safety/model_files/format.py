@@ -9,11 +9,14 @@ import safetensors.numpy
 
 from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.files import PathLike, replacing
+from safegym_cbf.learning.greedy_round import Fitted
 from safegym_cbf.learning.network import FORGETTING, Network
+from safegym_cbf.learning.segments import Segments
 from safegym_cbf.model.dynamics import Model
 from safegym_cbf.safety.model_files.arrays import Span, find_fault
+from safegym_cbf.safety.model_files.units import fault_in_units, read_units, tensors_of
 
-FORMAT, VERSION = "safegym-cbf-model", 1
+FORMAT, VERSION = "safegym-cbf-model", 2
 _WIDEST = 100_000  # hidden units; fitting that many takes a matrix of 80 GB
 _LARGEST_WEIGHT = 1e150  # so that a product of two is still a number
 
@@ -25,6 +28,9 @@ class SavedModel:
     members: tuple[Network, ...]
     state: dict[str, np.ndarray] = field(default_factory=dict)
     source: str = ""  # the file that it was read from
+    fitted: Fitted | None = None
+    segments: Segments | None = None
+    version: int = VERSION  # of `state`
 
 
 def damaged(path: PathLike, fault: str) -> InvalidInputError:
@@ -35,6 +41,7 @@ def damaged(path: PathLike, fault: str) -> InvalidInputError:
 def save_model(path: PathLike, system: Model, model: SavedModel) -> None:
     """Write the file atomically."""
     tensors = {f"state.{name}": array for name, array in model.state.items()}
+    tensors |= tensors_of(model.fitted, model.segments)
     for index, member in enumerate(model.members):
         tensors |= {f"network.{index}.{name}": array for name, array in vars(member).items()}
     metadata = {
@@ -66,10 +73,10 @@ def load_model(path: PathLike, system: Model) -> SavedModel:
         ) from error
     if metadata.get("format") != FORMAT:
         raise InvalidInputError(f"{path} is not a safegym-cbf model. `safegym-cbf fit` writes one.")
-    if metadata.get("version") != str(VERSION):
+    if metadata.get("version") not in [str(known + 1) for known in range(VERSION)]:
         raise InvalidInputError(
             f"{path} has format version {metadata.get('version')}, but this release reads "
-            f"{VERSION}. Upgrade safegym-cbf."
+            f"up to {VERSION}. Upgrade safegym-cbf."
         )
     if not system.has_equations(metadata.get("equations", "")):
         raise InvalidInputError(
@@ -86,7 +93,10 @@ def load_model(path: PathLike, system: Model) -> SavedModel:
     if spare := [name for name in tensors if name.startswith("network.")]:
         raise damaged(path, f"it claims {stated} network(s), but also holds {spare[0]}")
     state = {name[6:]: tensor for name, tensor in tensors.items() if name.startswith("state.")}
-    return SavedModel(members, state, str(path))
+    if fault := fault_in_units(tensors, system.n_states, system.n_inputs):
+        raise damaged(path, fault)
+    learned = read_units(tensors, system.n_states, system.n_inputs)
+    return SavedModel(members, state, str(path), *learned, int(metadata["version"]))
 
 
 def _take_network(path: PathLike, tensors: dict[str, np.ndarray], prefix: str, n: int) -> Network:

@@ -34,8 +34,8 @@ from safegym_cbf.safety.shared.workspace import Workspace
 # A step this many times longer than usual is a pause, in which anything may have happened.
 _PAUSE = 8.0
 _SETTLING_STEPS = 8  # whose mean starts the trackers, when steps are filtered again
-# A lag plus delay that moves by this many steps, plus this share, voids the errors of g: with a wrong
-# one, an input seems weaker than it is.
+# A lag plus delay that moves by this many steps, plus this share, voids the errors of g: with a
+# wrong one, an input seems weaker than it is.
 _STALE_STEPS, _STALE_SHARE = 0.9, 0.3
 
 

@@ -68,14 +68,15 @@ class Workspace(NamedTuple):
             part.restart(plants)
 
     def learned(self) -> dict[str, np.ndarray | tuple[np.ndarray, ...]]:
-        """The arrays, other than the network and the queue, that carry over between episodes."""
+        """The arrays, other than the networks and their data, that carry over between episodes."""
         parts = (
             self.gate,
             self.actuator,
             self.identifier,
             self.margin,
         )
-        return {name: arrays for part in parts for name, arrays in part.learned().items()}
+        found = {name: arrays for part in parts for name, arrays in part.learned().items()}
+        return found | self.errors.coefficients.learned(self.errors.residual.terms.max())
 
     def relinked(self, constraints: ConstraintSet, program: Program | None) -> "Workspace":
         """The same state with this process's machine code, for a copy that was unpickled."""
@@ -95,8 +96,8 @@ def jet_of(program: Program | None, n_states: int) -> tuple[JetEntry, ...]:
 
 
 def _allocate_errors(
-    constraints: ConstraintSet, method: Method, plants: int, is_point_mass: bool, widths: tuple[int, int],
-    strength: np.ndarray, slowest_gain: float, dt: float,
+    constraints: ConstraintSet, method: Method, plants: int, is_point_mass: bool,
+    widths: tuple[int, int], strength: np.ndarray, slowest_gain: float, dt: float,
 ) -> ErrorFilter:  # fmt: skip
     n, m = constraints.system.n_states, constraints.system.n_inputs
     gain = method.actuator.gain if method.actuator else 1.0
