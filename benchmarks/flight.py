@@ -22,7 +22,7 @@ with Emulator(fan=True, seed=int(sys.argv[1]) if sys.argv[1:] else 0) as emulato
         stamps = []
         episode = rollout(env, PIDTracker(env), 0, lambda info: stamps.append(time.perf_counter()))
         ended = emulator.status().time
-        rounds = env.certifier._memory.trainer.rounds
+        rounds = env.certifier._memory.runner.rounds
     truth = emulator.history()
 
 elapsed = truth[:, 0] - (ended - episode.t[-1])

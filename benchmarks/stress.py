@@ -3,8 +3,9 @@
     python benchmarks/stress.py pucks [COUNT]      point masses, one step at a time
     python benchmarks/stress.py machines [COUNT]   twelve kinds of robot, looking ahead
     python benchmarks/stress.py worth [COUNT]      the machines again, with parts switched off
+    python benchmarks/stress.py worlds [COUNT]     eight kinds of place that must be remembered
 
-The exit status is 1 if the default filter had a violation.
+The exit status is 1 if the default filter had a violation; in a world, after two episodes.
 """
 
 import sys
@@ -17,6 +18,7 @@ import numpy as np
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import machines
 import plants
+import worlds
 
 from safegym_cbf import Lookahead
 
@@ -29,6 +31,7 @@ PUCKS = {
     "delay": [0, 0, 1, 2, 4, 8],
     "dt": [0.005, 0.01, 0.01, 0.02],
 }
+PRACTICE = 2  # episodes
 ONE_GAIN = {"lookahead": Lookahead(learn_inputs=False)}
 VARIANTS = {
     "the default": {},
@@ -106,13 +109,47 @@ def score_worth(count=120):
     return bool(results["the default"][:, 0].min() < 0)
 
 
+def run_world(seed, episodes=6, **options):
+    world = worlds.World.draw(
+        list(worlds.KINDS)[seed % len(worlds.KINDS)], seed // len(worlds.KINDS)
+    )
+    with warnings.catch_warnings(action="ignore"):
+        return world.practise(world.certifier(**options), episodes)
+
+
+def score_worlds(count=96):
+    results, kinds = np.array(sweep(run_world, count)), len(worlds.KINDS)
+    print(
+        "| kind | unsafe in episodes 1 and 2 | in 3 to 6 | least clearance | not certified | stand-off |"
+    )
+    print("|:--|--:|--:|--:|--:|--:|")
+    for index, name in enumerate(list(worlds.KINDS)[:count]):
+        early, late = np.split(results[index::kinds], [PRACTICE], axis=1)
+        unsafe = (f"{(part[..., 0] < 0).sum()} of {part[..., 0].size}" for part in (early, late))
+        cells = (
+            f"{late[..., 0].min():.3f} m",
+            f"{late[..., 2].mean():.2%}",
+            f"{late[..., 1].mean():.2f} m",
+        )
+        print(f"| {name} | {' | '.join([*unsafe, *cells])} |")
+    failed = np.flatnonzero(results[:, PRACTICE:, 0].min(axis=1) < 0)
+    for seed in failed:
+        print(f"{list(worlds.KINDS)[seed % kinds]} {seed // kinds}: {results[seed, :, 0].round(3)}")
+    return bool(len(failed))
+
+
 if __name__ == "__main__":
-    scores = {"pucks": score_pucks, "machines": score_machines, "worth": score_worth}
+    scores = {
+        "pucks": score_pucks,
+        "machines": score_machines,
+        "worth": score_worth,
+        "worlds": score_worlds,
+    }
     arguments = sys.argv[1:]
     chosen = (
         [scores[arguments.pop(0)]]
         if arguments[:1] and arguments[0] in scores
-        else [score_pucks, score_machines]
+        else [score_pucks, score_machines, score_worlds]
     )
     failures = [score(*map(int, arguments)) for score in chosen]
     sys.exit(any(failures))

@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from safegym_cbf import Certifier, DoubleIntegrator, Fence, Sphere
+from safegym_cbf.model.residual import ENTRIES, GAIN, NETWORK
 
 FIXTURES = Path(__file__).parent / "fixtures"
 TIME_VARYING = "CircleObstacle-TimeVarying-v0"
@@ -150,3 +151,40 @@ def hold(env, observation, steps):
         if ended:
             break
     return info
+
+
+def assert_migrated(old, new):
+    """All that a model file of version 1 had learned is in the one that was saved from it."""
+    moved = (
+        "trust",
+        "trust_evidence",
+        "actuator",
+        "input_error",
+        "input_covariance",
+        "input_slowness",
+        "queue",
+    )
+    same = {name: tensor for name, tensor in old.items() if name[6:] not in moved}
+    np.testing.assert_equal({name: new[name] for name in same}, same)
+    theta, plants = new["state.coefficients"], len(new["state.timing"])
+    np.testing.assert_equal(new["state.timing"], old["state.actuator"][:plants, 1:])
+    np.testing.assert_equal(theta[0, :, NETWORK], old["state.trust"])
+    if "state.input_error" in old:
+        relative, cross = np.moveaxis(old["state.input_error"], -1, 0)
+        np.testing.assert_equal(theta[..., ENTRIES:], np.concatenate([relative, cross], axis=-1))
+        covariance = old["state.input_covariance"][0, -1, 2:, 2:]
+        np.testing.assert_equal(new["state.covariance"][0, -1, ENTRIES:, ENTRIES:], covariance)
+    else:
+        np.testing.assert_allclose(1 + theta[0, :, GAIN], old["state.actuator"][0, 0])
+    n, queue, is_step = (
+        theta.shape[1],
+        old["state.queue"],
+        np.arange(32) < new["memory.length"][:, None],
+    )
+    steps = queue[:, 0].sum() / new["memory.dt"][0]
+    assert min(0.85 * steps, 2500) < is_step.sum() <= steps + 1
+    np.testing.assert_allclose(
+        new["memory.residual"][is_step].mean(axis=0),
+        queue[:, -n:].mean(axis=0),
+        atol=0.1 * np.abs(queue[:, -n:]).max(),
+    )

@@ -150,7 +150,7 @@ def filter_row(
         if _is_tracked(f, plant, row, term):
             innovate(tracks, plant, row, 1 + term, state.values[term], dt)
             is_learned = True
-    if is_learned and learns:
+    if is_learned and learns and sensitivity > 0.0:  # other rows have no scale for their errors
         best = best_tracker(observer, plant, row, noise)
         variance = max(observer.loss[plant, row, best], noise**2 * observer.bank.noise_gain[best])
         doubt = _RESISTED_DOUBT * f.history.resisted[plant, slot, row]

@@ -108,7 +108,8 @@ class IdentifierState(NamedTuple):
         return {"actuator_evidence": (self.cross, self.energy)}
 
 
-def _check_timing(known: Actuator, plants: int, dt: float) -> None:
+def check_timing(known: Actuator, plants: int, dt: float) -> None:
+    """Refuse a lag or a delay that is too long to follow."""
     most_delay = min(_MOST_DELAY, _MOST_DELAY_OF_ALL_PLANTS // plants)
     for name, seconds, most in (("delay", known.delay, most_delay), ("lag", known.lag, _MOST_LAG)):
         if seconds is not None and seconds > most * dt:
@@ -127,7 +128,6 @@ def allocate_identifier(
 ) -> IdentifierState:
     """Candidates for what `actuator` leaves open; `horizon` is the barriers' pace 1 / γ [s]."""
     known = actuator or Actuator(gain=1.0, lag=0.0, delay=system.delay)
-    _check_timing(known, plants, dt)
     steps = int(np.clip(round(horizon / dt), *_WINDOW_RANGE))
     lags = np.r_[0.0, np.geomspace(_SHORTEST_LAG, _LONGEST_LAG * steps, _LAGS - 1)]
     delays = np.unique(np.rint((1 + _LONGEST_DELAY * steps) ** np.linspace(0, 1, _DELAYS) - 1))

@@ -21,6 +21,13 @@ class Fitted(NamedTuple):
     units: Units
     flat: np.ndarray  # θ of the terms with no unit (state, regressor)
 
+    @property
+    def terms(self) -> int:
+        """The most that a row has."""
+        return self.flat.shape[1] + int(
+            np.bincount(self.units.row, minlength=1)[: len(self.flat)].max()
+        )
+
     def coefficients(self, row: int) -> np.ndarray:
         """θ of all of one row's terms."""
         return np.r_[self.flat[row], self.units.weight[self.units.row == row]]

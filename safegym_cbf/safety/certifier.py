@@ -23,6 +23,7 @@ from safegym_cbf.safety.one_step.engine import constraints_at
 from safegym_cbf.safety.plausibility import Plausibility
 from safegym_cbf.safety.shared.batches import BAD_INPUT
 from safegym_cbf.safety.shared.certificate import INFEASIBLE, STATUS, Certificate, Constraints
+from safegym_cbf.safety.shared.learned_error import LearnedError
 from safegym_cbf.safety.shared.lookahead_settings import Lookahead, is_in_use
 from safegym_cbf.safety.shared.method import Method, resolve_method, with_lookahead
 
@@ -318,6 +319,15 @@ class Certifier:
         self._engine.show(plant := inputs.plant_index(plant, len(self._plants)))
         found = self._surroundings.clearances(plant, state, now)
         return dict(zip(self.labels, found.tolist(), strict=True))
+
+    def learned(self, x: Any, plant: int = 0) -> LearnedError:
+        """The errors of f and g that have been learned, at each row of `x`, and how sure they are."""
+        states = checks.finite("x", x)
+        if states.ndim != 2 or states.shape[1] != self.system.n_states:
+            raise InvalidInputError(
+                f"x needs a row of {self.system.n_states} numbers for each state, but has shape {states.shape}."
+            )
+        return self._engine.learned(inputs.plant_index(plant, len(self._plants)), states)
 
     @property
     def looks_ahead(self) -> bool:

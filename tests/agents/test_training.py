@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import safetensors.numpy
 import torch
-from plants import FIXTURES, TIME_VARYING
+from plants import FIXTURES, TIME_VARYING, assert_migrated
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.env_util import make_vec_env
@@ -112,10 +112,7 @@ def test_training_resumes_after_ctrl_c(tmp_path, monkeypatch, algo):
     saved = Checkpoint.load(tmp_path)
     assert saved.manifest["steps"] == 1056
     model = saved.extract_filter(tmp_path)
-    assert (
-        SafetyFilter(gym.make(TIME_VARYING), model=model).certifier._memory.workspace.queue.pushed
-        > 100
-    )
+    assert safetensors.numpy.load_file(model)["memory.length"].sum() > 500
     assert train(TIME_VARYING, algo, steps=1100, output=tmp_path, **QUICK).steps >= 1100
     (old, count, _), (new, new_count, replayed) = seen.values()
     assert torch.allclose(old, new, atol=0 if algo == "ppo" else 0.01)
@@ -174,7 +171,7 @@ def test_the_filter_of_a_version_1_checkpoint_opens_whole(tmp_path):
     certifier = SafetyFilter(gym.make("CrazyflieSim-v0"), model=released).certifier
     certifier.forget(len(stored["state.actuator"]))
     certifier.save(tmp_path / "again")
-    np.testing.assert_equal(safetensors.numpy.load_file(tmp_path / "again"), stored)
+    assert_migrated(stored, safetensors.numpy.load_file(tmp_path / "again"))
 
 
 def test_a_truncated_checkpoint_is_named(tmp_path):

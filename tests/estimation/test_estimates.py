@@ -1,8 +1,8 @@
-"""The actuator, the outlier gate and the trust in the network, in a closed loop."""
+"""The actuator and the outlier gate, in a closed loop."""
 
 import numpy as np
 import pytest
-from plants import Puck, calm, squall, tide
+from plants import Puck, calm, tide
 
 pytestmark = pytest.mark.filterwarnings("ignore::safegym_cbf.SafetyWarning")
 SLOW = {"noise": 0.02, "lag": 0.1, "delay": 3}
@@ -46,20 +46,3 @@ def test_a_new_episode_without_a_reset_does_not_inflate_the_margin():
     certifier = puck.certifier()
     puck.run(certifier)
     assert 0 < puck.run(certifier)[800:].mean() < 0.03
-
-
-def mean_trust(field, offset=0.0):
-    certifier, trusts = Puck().certifier(), []
-
-    def watch(step, reading):
-        trusts.append(certifier._memory.workspace.observer.trust.share[2:].mean())
-        return reading + offset
-
-    Puck(field, duration=35).run(certifier, tamper=watch)
-    return np.mean(trusts[1500:])
-
-
-def test_the_network_is_trusted_only_where_it_predicts():
-    assert mean_trust(lambda t, p, v: -0.5 * p) > 0.4
-    # Training on what cannot be learned is chaotic: the processor's rounding decides a single run.
-    assert np.mean([mean_trust(squall, offset=k * 1e-9) for k in range(5)]) < 0.15

@@ -78,12 +78,12 @@ def test_bad_models_are_refused_by_name(tmp_path):
     (tmp_path / "cut").write_bytes(MODEL_V1.read_bytes()[:-100])
     safetensors.numpy.save_file({"w": np.ones(1)}, tmp_path / "foreign")
     safetensors.numpy.save_file(
-        {"w": np.ones(1)}, tmp_path / "newer", {"format": model_file.FORMAT, "version": "2"}
+        {"w": np.ones(1)}, tmp_path / "newer", {"format": model_file.FORMAT, "version": "3"}
     )
     for name, message in {
         "cut": "truncated",
         "foreign": "not a safegym",
-        "newer": "version 2",
+        "newer": "version 3",
         "none": "no model",
     }.items():
         with pytest.raises(ValueError, match=message):

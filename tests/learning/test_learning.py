@@ -130,7 +130,7 @@ def test_a_failed_round_keeps_the_last_model_and_warns_once(monkeypatch, failure
     puck = Puck(tide, duration=1)
     certifier = puck.certifier(method="node")
     puck.run(certifier)
-    good = certifier._memory.trainer.members
+    good = certifier._memory.learners.members
 
     def broken(*_, **__):
         if failure == "crashes":
@@ -142,7 +142,7 @@ def test_a_failed_round_keeps_the_last_model_and_warns_once(monkeypatch, failure
     with pytest.warns(SafetyWarning, match="last good model") as caught:
         puck.run(certifier)
     assert len(caught) == 1
-    assert certifier._memory.trainer.members is good
+    assert certifier._memory.learners.members is good
 
 
 def test_background_training_swaps_models_in_and_survives_a_kill():
@@ -159,7 +159,7 @@ def test_background_training_swaps_models_in_and_survives_a_kill():
 
     run_until(lambda certificate: np.abs(certificate.residual[3:] - push).max() < 0.01)
     assert certifier.training_seconds == 0
-    process = certifier._memory.trainer._worker.child.process
+    process = certifier._memory.runner._worker.child.process
     process.kill()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -15,6 +15,8 @@ from safegym_cbf import ControlAffine, DoubleIntegrator
 from safegym_cbf.compiled import jit
 from safegym_cbf.compiled.packing import PACKED, pack, unpacker
 from safegym_cbf.model.dynamics import NO_SIMULATOR, Native
+from safegym_cbf.model.residual import DRIFT, ENTRIES, GAIN, Units, allocate_residual
+from safegym_cbf.model.residual import PUSH as PUSHES
 from safegym_cbf.model.stepping import Stepper, advance, allocate_stepper, linearise
 
 unpack = unpacker(Stepper)
@@ -31,9 +33,11 @@ def compiled():
     return numba.njit([arguments], **jit._OPTIONS)(run)
 
 
-def step(model, x, u, push, dt, parts=1, scale=1.0):
+def step(model, x, u, push, dt, parts=1, scale=1.0, units=None):
     n, m = len(x), len(u)
-    stepper = allocate_stepper(model, np.full(n, scale), np.full(m, scale))
+    residual = allocate_residual(model, 2, np.zeros(n))
+    residual.load_units(units or Units.none(n))
+    stepper = allocate_stepper(model, residual, np.full(n, scale), np.full(m, scale))
     results = np.zeros(n), np.zeros((n, n)), np.zeros((n, m))
     compiled()(pack(stepper), *(np.array(v, float) for v in (x, u, push)), dt, parts, *results)
     return results
@@ -74,6 +78,28 @@ def test_the_linearisation_against_autograd():
         assert found == pytest.approx(truth.numpy(), abs=1e-5)
 
 
+@pytest.mark.parametrize("regressor", [PUSHES, GAIN, DRIFT, ENTRIES])
+def test_a_learned_unit_is_in_the_step_and_in_its_linearisation(regressor):
+    shape = np.array([[0.3, -1.0]]), np.array([0.2]), np.array([[1.5, 0]]), np.array([[0, -0.4]])
+    unit = Units(np.array([1]), np.array([regressor]), *shape, np.array([-0.6]))
+
+    def flow(x, u):
+        def field(x):
+            phi = 0.5 + 0.5 * torch.tanh(0.2 + 1.5 * (x[0] - 0.3) - 0.4 * (x[1] + 1) ** 2)
+            nominal, drift = rate(x, u, torch), rate(x, 0 * u, torch)[1]
+            scaled = {PUSHES: 1.0, DRIFT: drift}.get(regressor, nominal[1] - drift)
+            return torch.stack([nominal[0], nominal[1] - 0.6 * phi * scaled]) + torch.tensor(PUSH)
+
+        for _ in range(100):
+            x = x + 2e-3 * field(x + 1e-3 * field(x))
+        return x
+
+    point = tuple(torch.tensor(value, dtype=torch.float64) for value in (X, U))
+    expected = flow(*point), *torch.autograd.functional.jacobian(flow, point)
+    for found, truth in zip(step(SWING, X, U, PUSH, 0.2, 200, units=unit), expected, strict=True):
+        assert found == pytest.approx(truth.numpy(), abs=2e-3)
+
+
 def test_a_state_that_nothing_depends_on_is_not_differenced():
     _, by_state, by_input = step(DoubleIntegrator(1), [1e9, 2.0], [1.0], [0, 0], 0.5)
     assert by_state[:, 0].tolist() == [1, 0]
@@ -91,6 +117,9 @@ class Decay:
 
     def dependencies(self):
         return np.ones((1, 1), bool)
+
+    def rate_states(self):
+        return np.array([-1])
 
     def native_rates(self):
         return Native(decay_rates().address, self.speed.ctypes.data)

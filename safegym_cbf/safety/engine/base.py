@@ -15,6 +15,7 @@ from safegym_cbf.safety.shared.certificate import (
     FIELDS,
     STATUS,
 )
+from safegym_cbf.safety.shared.learned_error import LearnedError, learned_error
 from safegym_cbf.safety.shared.quantile import Quantile
 
 
@@ -49,6 +50,7 @@ class Engine(ABC):
         """Forget everything, and make room for `plants` plants."""
         if not self._is_started:
             prepare(self.compile_jobs())
+        self.memory.check_room(plants)
         self.memory.start(plants, self.forget(plants))
         self._steps, self._is_started = self.link(), True
 
@@ -139,6 +141,13 @@ class Engine(ABC):
             else:
                 estimator.reset()
         return True
+
+    def learned(self, plant: int, x: np.ndarray) -> LearnedError:
+        """At each row of `x`."""
+        learners = self.memory.learners
+        return learned_error(
+            self.memory.workspace, learners.fitted.units, learners.network, plant, x
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | dict.fromkeys(self._UNPICKLED)

@@ -9,6 +9,7 @@ import numpy as np
 from safegym_cbf.barriers.constraints import ConstraintSet
 from safegym_cbf.errors import InvalidInputError, SafetyWarning
 from safegym_cbf.estimation.actuator import Actuator
+from safegym_cbf.estimation.identification import check_timing
 from safegym_cbf.estimation.outlier_gate import noise_of
 from safegym_cbf.estimation.surroundings import Surroundings
 from safegym_cbf.learning.knode import KNODE
@@ -58,6 +59,12 @@ class Memory:
         """Make `loaded` the model that the next start begins from, and return the last one."""
         before, self.loaded, self._is_reported = self.loaded, loaded, False
         return before
+
+    def check_room(self, plants: int) -> None:
+        """Refuse a given lag or delay that so many plants cannot follow."""
+        check_timing(
+            self.method.actuator or Actuator(delay=self._constraints.system.delay), plants, self._dt
+        )
 
     def start(self, plants: int, others: Learned) -> None:
         """Forget everything but the loaded model. `others` are saved and loaded with the rest."""

@@ -17,6 +17,7 @@ from safegym_cbf.safety.lookahead.survey.scales import Scales
 from safegym_cbf.safety.lookahead.survey.scaling import Hints, survey
 from safegym_cbf.safety.shared.batches import BAD_INPUT
 from safegym_cbf.safety.shared.certificate import CERTIFIED, FIELDS, INFEASIBLE, INTERVENED, STATUS
+from safegym_cbf.safety.shared.learned_error import LearnedError
 
 _EXACT = 1e-4  # of what the inputs do in a step; above the tolerance of a contact solver
 _LEAST_SENSITIVITY = 1e-3  # its states are all in metres and radians, so their sizes compare
@@ -182,3 +183,11 @@ class SimulatorEngine(LookaheadEngine):
             u = np.where(np.isfinite(u), u.clip(*self._useful), u)
         x, x_next = x.take(self._kept, axis=1), x_next.take(self._kept, axis=1)
         return super().observe(plants, x, u, x_next, dt)
+
+    def learned(self, plant: int, x: np.ndarray) -> LearnedError:
+        """As in `Engine`. Nothing is learned of a state that is left out."""
+        self.show(plant)
+        found = super().learned(plant, x.take(self._kept, axis=1))
+        spread = np.eye(self._width)[:, self._kept]
+        rows = found.push @ spread.T, spread @ found.input_matrix, found.deviation @ spread.T
+        return LearnedError(*rows, found.roughness)

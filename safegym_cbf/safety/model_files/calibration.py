@@ -20,6 +20,7 @@ from safegym_cbf.safety.shared.workspace import Workspace
 Learned = Mapping[str, np.ndarray | tuple[np.ndarray, ...]]
 _FIRST_GAIN = 5  # its place in the context
 NO_SUCH_PART = "this filter has no such part"
+_PER_TERM = ("coefficients", "covariance")
 _GAINS = "other barriers or gains"
 # What a filter starts with, and which so says nothing unless the tensor beside it does.
 _EVIDENCE = {
@@ -98,7 +99,7 @@ def restore_calibration(
     """
     tensors = model.state
     if model.version == 1:
-        if fault := fault_in_version_1(tensors, *workspace.dynamics.input_matrix.shape):
+        if fault := fault_in_version_1(tensors, workspace):
             raise damaged(model.source, fault)
         tensors = migrated(tensors, workspace)
     if fault := fault_in_numbers(tensors):
@@ -118,6 +119,8 @@ def restore_calibration(
             continue
         if fault := fault_in(workspace, name, saved, shape):
             raise damaged(model.source, fault)
+        if name in _PER_TERM and model.fitted and saved.shape[2] != model.fitted.terms:
+            raise damaged(model.source, f"state.{name} has another number of terms than the units")
         if saved.shape[1:] != shape[1:]:
             unused |= {name: "learned with other barriers or units"} if name in unused else {}
             continue

@@ -79,6 +79,8 @@ def fault_in(
         return fault
     if not len(tensor):
         return f"{label} is empty"
+    if name == "covariance" and tensor.shape[2] != tensor.shape[3]:
+        return f"{label} has shape {tensor.shape}, whose last two lengths differ"
     if name == "covariance":
         return fault_in_covariance(label, tensor)
     for index, (part, span) in enumerate(spans.items() if isinstance(spans, dict) else ()):

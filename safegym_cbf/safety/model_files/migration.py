@@ -33,8 +33,9 @@ def _layouts(n: int, m: int) -> dict[str, tuple[tuple[int | None, ...], Span]]:
     }
 
 
-def fault_in_version_1(tensors: Mapping[str, np.ndarray], n: int, m: int) -> str | None:
+def fault_in_version_1(tensors: Mapping[str, np.ndarray], workspace: Workspace) -> str | None:
     """The first fault in the tensors that later versions do not have."""
+    n, m = workspace.dynamics.input_matrix.shape
     for name, (shape, span) in _layouts(n, m).items():
         if name in tensors and (fault := find_fault(f"state.{name}", tensors[name], shape, span)):
             return fault
@@ -42,10 +43,12 @@ def fault_in_version_1(tensors: Mapping[str, np.ndarray], n: int, m: int) -> str
             return f"state.{name} is empty"
     gains = tensors.get("actuator", np.ones((1, 1)))[:, 0]
     relative, cross = np.moveaxis(tensors.get("input_error", np.zeros(2)), -1, 0)
+    given = np.ravel(tensors.get("context", ()))  # which holds a gain that the user gave
+    allowed = POSITIVE if np.isin(gains, given[given > 0]).all() else Span(*GAIN_RANGE)
     learned = Span(min(GAIN_RANGE[0], gains.min()) - 1, max(GAIN_RANGE[1], gains.max()) - 1)
     evidence = tensors.get("trust_evidence", np.zeros((0, 3)))[:, 1:]
     return (
-        find_fault("the gain in state.actuator", gains, span=POSITIVE)
+        find_fault("the gain in state.actuator", gains, span=allowed)
         or find_fault("the relative in state.input_error", np.array(relative), span=learned)
         or find_fault("the cross in state.input_error", np.array(cross), span=Span(-1.0, 1.0))
         or find_fault("a sum of squares in state.trust_evidence", evidence, span=NOT_NEGATIVE)

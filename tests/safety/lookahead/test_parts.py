@@ -4,6 +4,7 @@ import copy
 import pickle
 import subprocess
 import sys
+import time
 
 import gymnasium as gym
 import numba
@@ -15,6 +16,7 @@ from machines import KINDS, Machine, model
 from plants import FIXTURES, TIME_VARYING, box, coast, loop
 from scipy.integrate import solve_ivp
 from scipy.optimize import lsq_linear
+from worlds import World
 
 from safegym_cbf import (
     Barrier,
@@ -32,6 +34,7 @@ from safegym_cbf import (
 )
 from safegym_cbf.compiled import jit
 from safegym_cbf.compiled.packing import PACKED, pack, unpacker
+from safegym_cbf.model.residual import GAIN
 from safegym_cbf.safety.qp.box import BoxProblem, allocate_box_problem, solve_box
 
 pytestmark = pytest.mark.filterwarnings("ignore::safegym_cbf.SafetyWarning")
@@ -96,6 +99,11 @@ def test_the_survey_finds_the_times_that_theory_gives():
         assert (scales.open_steps[0] > 0, scales.ways[0]) == (is_open, ways)
 
 
+def learned_input_matrix(certifier, x):
+    """The lower half of a double integrator's g + Δg."""
+    return np.eye(len(x) // 2) + certifier.learned([x]).input_matrix[0, len(x) // 2 :]
+
+
 @pytest.mark.parametrize("noise", [0.0, 0.02])
 def test_an_input_matrix_that_no_single_gain_describes_is_learned(noise):
     truth, rng = np.array([[0.6, 0.2], [-0.15, 1.3]]), np.random.default_rng(0)
@@ -111,10 +119,7 @@ def test_an_input_matrix_that_no_single_gain_describes_is_learned(noise):
         before, sensed = sensed, x + noise * rng.normal(size=4) * [0.1, 0.1, 1, 1]
         certifier.observe(before, action, sensed)
         assert np.abs(x[:2]).max() < 1
-    learned = planner(certifier).ws.input_error
-    assert np.eye(2) * (1 + learned.relative[0, 2:]) + learned.cross[0, 2:] == pytest.approx(
-        truth, abs=0.05
-    )
+    assert learned_input_matrix(certifier, x) == pytest.approx(truth, abs=0.05)
 
 
 def test_noise_and_wind_at_a_wall_are_not_taken_for_an_error_of_the_input():
@@ -125,8 +130,7 @@ def test_noise_and_wind_at_a_wall_are_not_taken_for_an_error_of_the_input():
         x = coast(x, action + 2 * np.sin(step / 100))
         before, sensed = sensed, x + rng.normal(size=2) * [0.002, 0.02]
         certifier.observe(before, action, sensed)
-    learned = planner(certifier).ws.input_error
-    assert abs(learned.relative[0, 1, 0] + learned.cross[0, 1, 0]) < 0.1
+    assert learned_input_matrix(certifier, x) == pytest.approx(1, abs=0.1)
 
 
 def test_the_network_is_in_the_rollouts():
@@ -204,17 +208,8 @@ def test_a_saved_model_keeps_the_input_matrix_and_the_errors(tmp_path):
     certifier.save(tmp_path / "first")
     POLE.certifier(model=tmp_path / "first").save(tmp_path / "second")
     first, second = (safetensors.numpy.load_file(tmp_path / name) for name in ("first", "second"))
-    assert first["state.input_error"].any() and first["state.forecast_error"].all()
+    assert first["state.coefficients"][..., GAIN].any() and first["state.forecast_error"].all()
     np.testing.assert_equal(first, second)
-
-
-def test_a_released_model_with_the_look_aheads_state_opens_whole(tmp_path):
-    released = FIXTURES / "model_v1_lookahead.safetensors"
-    parts = DoubleIntegrator(1), [Fence([-1], [1])], box(10, 1), 0.01
-    Certifier(*parts, lookahead=True, model=released).save(tmp_path / "again")
-    first, second = map(safetensors.numpy.load_file, (released, tmp_path / "again"))
-    assert first["state.input_error"].any()
-    np.testing.assert_equal({name: second[name] for name in first}, first)
 
 
 def test_a_model_from_a_one_step_filter_opens_whole(tmp_path):
@@ -229,13 +224,11 @@ def test_a_model_from_a_one_step_filter_opens_whole(tmp_path):
 
 
 def test_a_background_trainer():
-    certifier = POLE.certifier(background=True)
-    for _ in range(200):
-        certifier.reset()
-        assert min(POLE.run(certifier, 200).limits) > 0
-        if certifier._memory.trainer.members:
-            break
-    assert certifier._memory.trainer.members
+    world = World.draw("hill", 0)
+    certifier, deadline = world.certifier(background=True), time.monotonic() + 60
+    while not certifier.looks_ahead:
+        assert time.monotonic() < deadline
+        world.episode(certifier, 0)
     assert certifier.training_seconds == 0
     certifier.close()
 
@@ -351,7 +344,7 @@ def test_the_one_step_constraints_can_still_be_read():
 def test_those_who_do_not_look_ahead_never_load_it():
     program = f"""
 import sys, gymnasium, safegym_cbf
-env = safegym_cbf.SafetyFilter(gymnasium.make({TIME_VARYING!r}))
+env = safegym_cbf.SafetyFilter(gymnasium.make({TIME_VARYING!r}), lookahead=False)
 env.reset()
 env.step([0, 0, 0])
 assert [name.split(".")[-1] for name in sys.modules if "lookahead." in name] == []

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import safetensors
 import safetensors.numpy
-from plants import FIXTURES, ball_certifier, box, loop
+from plants import FIXTURES, assert_migrated, ball_certifier, box, loop
 
 from safegym_cbf import (
     Barrier,
@@ -41,7 +41,7 @@ def test_each_releases_model_opens_whole_under_another_rounding(name, error, tmp
     OPENERS[name](model=released).save(tmp_path / "again")
     first, second = map(safetensors.numpy.load_file, (released, tmp_path / "again"))
     assert first["state.noise"].any()
-    np.testing.assert_equal({name: second[name] for name in first}, first)
+    assert_migrated(first, second)
 
 
 @pytest.fixture(scope="module")
@@ -57,7 +57,10 @@ def learned(tmp_path_factory):
     [
         ({"gains": 3}, r"margin.*noise.*\(learned with other barriers or gains\)"),
         ({"lag": 0.1}, "lag or delay"),
-        ({"method": "observer"}, r"queue.*\(learned with another method\)"),
+        (
+            {"method": "observer"},
+            r"noise.*\(learned with another method\); memory \(this filter has no",
+        ),
         ({"lookahead": True}, r"unused: margin \(a filter that looks ahead"),
     ],
 )

@@ -71,7 +71,9 @@ def load_allowances(
 ) -> None:
     """Take over one plant's record of errors."""
     reaction = allowances.reaction[0] = reaction_steps(ws, plant)
-    doubt = input_doubt(ws.errors.coefficients, ws.dynamics, plant, ws.authority.strength)
+    doubt = 0.0  # a user's `max_disturbance` is the whole of the push
+    if ws.margin.sudden_push < 0.0:
+        doubt = input_doubt(ws.errors.coefficients, ws.dynamics, plant, ws.authority.strength)
     for i in range(allowances.radius.size):
         unseen = max(scales.sudden_share[0], _DOUBT_SHARE * doubt) * sensitivity_in(
             scales, reaction, i
