@@ -119,9 +119,7 @@ def run_world(seed, episodes=6, **options):
 
 def score_worlds(count=96):
     results, kinds = np.array(sweep(run_world, count)), len(worlds.KINDS)
-    print(
-        "| kind | unsafe in episodes 1 and 2 | in 3 to 6 | least clearance | not certified | stand-off |"
-    )
+    print("| kind | unsafe: episodes 1, 2 | 3 to 6 | closest | not certified | stand-off |")
     print("|:--|--:|--:|--:|--:|--:|")
     for index, name in enumerate(list(worlds.KINDS)[:count]):
         early, late = np.split(results[index::kinds], [PRACTICE], axis=1)

@@ -38,7 +38,7 @@ def along(w, x):
 # ruff: noqa: E501
 # fmt: off
 KINDS = {
-    "hill": lambda w, x, u, lib: [u[0] + 6 * w.size * ramp((x[0] - 1.5 - w.place) / (0.6 * w.width), lib)],
+    "hill": lambda w, x, u, lib: [u[0] + 5.4 * w.size * ramp((x[0] - 1.5 - w.place) / (0.6 * w.width), lib)],
     "ice": lambda w, x, u, lib: [u[0] * (1 - 0.65 * w.size * ramp((x[0] - 1.5 - w.place) / (0.4 * w.width), lib))],
     "fade": lambda w, x, u, lib: [u[0] / (1 + 0.05 * w.size * x[1] ** 2)],
     "crest": lambda w, x, u, lib: [u[0] + 14 * w.size * lib.tanh((x[0] - w.place) / (3 * w.width))],

@@ -52,6 +52,7 @@ class Coefficients(NamedTuple):
     recent: Matrix  # a fading peak of the innovation (plant, state) [x]
     is_live: IndexCube  # whether its tracks may differ from zero (plant, state, term)
     values: Vector  # of one row's terms at θ = 1 (term) [x/s]
+    seen: Vector  # e, and then v (1 + term)
     gains: Vector  # P v (term)
 
     def replace_row(self, row: int, mean: np.ndarray, covariance: np.ndarray | float = 0.0) -> None:
@@ -111,6 +112,7 @@ def allocate_coefficients(
         recent=np.zeros((plants, n)),
         is_live=np.zeros((plants, n, terms), np.int64),
         values=np.zeros(terms),
+        seen=np.zeros(1 + terms),
         gains=np.zeros(terms),
     )
 
@@ -137,59 +139,49 @@ def let_time_pass(state: Coefficients, plant: int, row: int) -> None:
             covariance[term, term] += _FORGETTING * state.prior[term]
 
 
-@kernel
-def _stands_out(
-    state: Coefficients, tracks: Tracks, plant: int, row: int, terms: int, tracker: int,
-    variance: float,
-) -> bool:  # fmt: skip
-    result = False
-    for term in range(terms):
-        size = 1.0 if term < state.prior.size else state.mean[plant, row, term]
-        if state.is_live[plant, row, term] and term != TIMING:
-            result |= (
-                size * tracks.error[plant, row, 1 + term, tracker]
-            ) ** 2 > _SIGMAS**2 * variance
-    return result
-
-
 @routine
-def update_coefficients(
-    state: Coefficients, tracks: Tracks, plant: int, row: int, terms: int, tracker: int,
+def _correct(
+    state: Coefficients, tracks: Tracks, plant: int, row: int, terms: int, seen: Vector,
     variance: float,
 ) -> None:  # fmt: skip
-    """Take one tracker's latest errors; `variance` is σ², its error's if θ were right [x²]."""
-    recent = state.recent[plant, row]
-    state.recent[plant, row] = max(
-        _PEAK_KEPT * recent, abs(tracks.error[plant, row, ERRORS, tracker])
-    )
-    if not _stands_out(
-        state, tracks, plant, row, terms, tracker, max(variance, (_LEAD * recent / _SIGMAS) ** 2)
-    ):
-        return
-    covariance, missed, is_live = (
-        state.covariance[plant, row],
-        tracks.error[plant, row],
-        state.is_live[plant, row],
-    )
+    """By one measurement: `seen` holds e, and then v."""
+    covariance, is_live = state.covariance[plant, row], state.is_live[plant, row]
     for a in range(terms):
         total = 0.0
         for b in range(terms):
-            total += covariance[a, b] * missed[1 + b, tracker] if is_live[b] else 0.0
+            total += covariance[a, b] * seen[1 + b]
         state.gains[a] = total
-        variance += total * missed[1 + a, tracker] if is_live[a] else 0.0
+        variance += total * seen[1 + a]
     # A late input is no disturbance to cancel, so its share stays in the tracks.
-    late = state.mean[plant, row, TIMING] * missed[1 + TIMING, tracker] if is_live[TIMING] else 0.0
-    innovation = missed[ERRORS, tracker] - late
+    innovation = seen[ERRORS] - state.mean[plant, row, TIMING] * seen[1 + TIMING]
     variance = max(variance, (innovation / _SIGMAS) ** 2)
-    if not 0.0 < variance < math.inf:
-        return
-    for a in range(terms):
+    for a in range(terms if 0.0 < variance < math.inf else 0):
         change = state.gains[a] * innovation / variance
         state.mean[plant, row, a] += change
         if is_live[a] and a != TIMING:
             give_up(tracks, plant, row, 1 + a, change)
         for b in range(terms):
             covariance[a, b] -= state.gains[a] * state.gains[b] / variance
+
+
+@kernel
+def update_coefficients(
+    state: Coefficients, tracks: Tracks, plant: int, row: int, terms: int, tracker: int,
+    variance: float, floor: float,
+) -> None:  # fmt: skip
+    """Take one tracker's latest errors. σ² is their `variance`, plus a `floor` [x] squared."""
+    missed = tracks.error[plant, row]
+    state.seen[ERRORS] = missed[ERRORS, tracker]
+    for term in range(terms):
+        state.seen[1 + term] = missed[1 + term, tracker] if state.is_live[plant, row, term] else 0.0
+    least = max(_SIGMAS * math.sqrt(variance), _LEAD * state.recent[plant, row], floor)
+    state.recent[plant, row] = max(_PEAK_KEPT * state.recent[plant, row], abs(state.seen[ERRORS]))
+    stands_out = False
+    for term in range(terms):
+        size = 1.0 if term < state.prior.size else state.mean[plant, row, term]
+        stands_out |= abs(size * state.seen[1 + term]) > least and term != TIMING
+    if stands_out:
+        _correct(state, tracks, plant, row, terms, state.seen, variance + floor**2)
 
 
 @routine

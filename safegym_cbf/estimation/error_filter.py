@@ -4,6 +4,7 @@ It reads the step from the history, so that the latest steps can be filtered aga
 units or the actuator have changed. Nothing else is needed to keep θ and w consistent with them.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ from safegym_cbf.model.residual import (
     Residual,
 )
 
-_LEAST_NOISE = 0.03  # of the inputs' sensitivity, for what the terms cannot express
+_LEAST_NOISE = 0.1  # of the inputs' sensitivity, for what the terms cannot express
 _RESISTED_DOUBT = 0.5  # of a stop's or a contact's effect, which a wrong model gets wrong too
 
 
@@ -154,9 +155,9 @@ def filter_row(
         best = best_tracker(observer, plant, row, noise)
         variance = max(observer.loss[plant, row, best], noise**2 * observer.bank.noise_gain[best])
         doubt = _RESISTED_DOUBT * f.history.resisted[plant, slot, row]
-        variance += ((_LEAST_NOISE * sensitivity) ** 2 + doubt**2) * dt**2
+        floor = math.hypot(_LEAST_NOISE * sensitivity, doubt) * dt
         let_time_pass(state, plant, row)
-        update_coefficients(state, tracks, plant, row, terms, best, variance)
+        update_coefficients(state, tracks, plant, row, terms, best, variance, floor)
     score_trackers(observer, plant, row)
     per_step = 1.0 / max(
         dt, observer.dt

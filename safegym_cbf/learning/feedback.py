@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 
 from safegym_cbf.estimation.history import SEGMENT
-from safegym_cbf.learning.likelihood import Likelihood
+from safegym_cbf.learning.likelihood import HARMLESS, Likelihood
 
 _EXCITED = 2.0  # times the noise's energy
 _SLOW_DEGREE = 3  # of the polynomial that is kept of an input that is not
@@ -51,6 +51,7 @@ def trusted_effects(
         energy(effect + error) - steps * is_excited < _VISIBLE**2 * moved
     )
     is_hidden |= ((effect + error) ** 2).sum(axis=1) < _VISIBLE**2 * (effect**2).sum(axis=1)
+    is_hidden |= ~is_excited & ((error**2).mean(axis=1) < HARMLESS**2)  # it may be a wind
     later = effect[:, np.minimum(np.arange(SEGMENT) + _LEADS[:, None], SEGMENT - 1)].swapaxes(0, 1)
     later = likelihood.calmly_whitened(later)
     opposed = (later * likelihood.calmly_whitened(-error)).sum(axis=2).clip(min=0)

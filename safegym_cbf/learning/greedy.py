@@ -9,8 +9,8 @@ import numpy as np
 from safegym_cbf.estimation.error_filter import ErrorFilter
 from safegym_cbf.estimation.history import SEGMENT, SLOTS
 from safegym_cbf.learning.greedy_round import Fitted, Outcome, greedy_round
-from safegym_cbf.learning.growth import HARMLESS
 from safegym_cbf.learning.knode import KNODE
+from safegym_cbf.learning.likelihood import HARMLESS
 from safegym_cbf.learning.problem import Setting
 from safegym_cbf.learning.runner import RoundRunner
 from safegym_cbf.learning.segments import SHORTEST, Segments, cut, thinned
@@ -18,6 +18,7 @@ from safegym_cbf.learning.segments import SHORTEST, Segments, cut, thinned
 _FEWEST = 8  # segments in a memory
 _BATCH = 16  # segments that are taken at once, and thinned out at once
 _LONGEST_WAIT = 4096  # steps
+_MOST_PATIENCE = 8.0  # times that wait, for a large push that round after round cannot place
 _STEPS_A_SEGMENT = 3  # of the shortest wait, since the work of a round grows with the memory
 
 
@@ -46,6 +47,7 @@ class GreedyTrainer:
         )
         self.time = self._last_round = int(segments.time.max(initial=0))
         self._episodes = segments.episode.max(initial=-1) + 1 + np.arange(plants)
+        self._fruitless, self._is_surprised = 0, False
         self._has_news = len(segments.dt) > 0
 
     def _cut(
@@ -72,7 +74,7 @@ class GreedyTrainer:
             )
             surprise = (peaks[plants] / np.where(sensitivity > 0, sensitivity, np.inf)).max(axis=1)
             if surprise.max() > HARMLESS:
-                self._wait = self._shortest_wait()
+                self._wait, self._is_surprised = min(self._wait, self._shortest_wait()), True
             peaks[plants], self._has_news = 0, True
             if len(plants) > _BATCH:
                 by_surprise = plants[np.argsort(-surprise)]
@@ -88,7 +90,8 @@ class GreedyTrainer:
             self._take_arrivals()
 
     def _shortest_wait(self) -> int:
-        return max(self._period, _STEPS_A_SEGMENT * len(self.segments.dt))
+        patience = min(1 + self._fruitless / 2, _MOST_PATIENCE)
+        return round(patience * max(self._period, _STEPS_A_SEGMENT * len(self.segments.dt)))
 
     def _take_arrivals(self) -> None:
         if self._runner.is_busy:  # its outcome refers to the memory as it is
@@ -103,7 +106,7 @@ class GreedyTrainer:
         """Keep some plants' last steps, which may be a crash."""
         errors.history.close(plants)
         self.collect(errors, noise)
-        if self._wait == self._shortest_wait():  # the next episode should not meet the same
+        if self._is_surprised:  # the next episode should not meet the same
             self._wait = _STEPS_A_SEGMENT * len(self.segments.dt)
         self._episodes[plants] = self._episodes.max() + 1 + np.arange(len(plants))
 
@@ -126,7 +129,8 @@ class GreedyTrainer:
             return None
         else:
             self._take_arrivals()
-            self._last_round, self._has_news = self.time, False
+            self._last_round, self._has_news, self._is_surprised = self.time, False, False
+            self._fruitless += 1
             self._wait = min(2 * self._wait, max(_LONGEST_WAIT, self._period))
             outcome = self._runner.run(greedy_round, self.setting, self.fitted, self.segments)
         if outcome is None:
@@ -137,5 +141,6 @@ class GreedyTrainer:
         ages = self.time - self.segments.time
         self.fitted, self.segments = outcome.fitted, self.segments.select(outcome.is_kept)
         if shapes[0] != shapes[1]:  # one more unit or state, and another may follow
-            self._wait, self._has_news = self._shortest_wait(), True
+            self._fruitless, self._has_news = 0, True
+            self._wait = self._shortest_wait()
         return outcome, ages

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safegym_cbf.estimation.history import SEGMENT
+from safegym_cbf.learning.likelihood import HARMLESS
 from safegym_cbf.learning.regression import WEIGHT_PRICE, Fit, Trial
 from safegym_cbf.learning.segments import Segments
 
@@ -20,7 +21,6 @@ _WIDTHS = (1.0, 0.35, 0.12, 0.04)  # of candidates, in a state's spread; fitting
 _MOST_STATES = 8  # that are tried in one move, which bounds its work on a large robot
 _ITERATIONS = 7
 _FEW = 24  # segments, among which a failed move costs little, and others are tried
-HARMLESS = 0.3  # of the row's scale: a plan's reserve covers a smaller error
 _FREE = 1e-9  # a weight that is to be fitted from zero
 _DOUBTFUL = 3.0  # times its price: a unit that seems worth less is tried without
 _PROMISING = 1.5 * WEIGHT_PRICE  # nats; fitting its shape seldom more than doubles a unit's worth

@@ -14,6 +14,7 @@ from safegym_cbf.model.residual import DRIFT, ENTRIES, GAIN, NETWORK, PUSH, TIMI
 
 PUSH_PRIOR = 0.3  # of a row's scale, for a push that is the same everywhere
 _LEAST_SPREAD = 30.0  # in the sensor's standard deviations: a state that is all noise is no place
+_MOST_WIDENING = 2.5  # of a speed's spread, towards what the inputs add in half a segment
 # An error is told from noise by a mean over this many steps that exceeds this many deviations.
 _BLOCK, _NOISE_SIGMAS = 4, 6.0
 
@@ -65,6 +66,9 @@ class Problem:
         spread = np.maximum(segments.midpoint[self.is_step].std(axis=0), _LEAST_SPREAD * noise)
         spread[~(spread > 0)] = 1.0
         is_place = np.logical_not(np.any(segments.input_matrix, axis=(0, 1, 3)))
+        # A speed that hardly varies would make any dependence on it look gentle.
+        within_reach = ~is_place * self.scales * np.median(segments.dt) * SEGMENT / 2
+        spread = np.clip(within_reach, spread, _MOST_WIDENING * spread)
         values = np.ascontiguousarray(np.moveaxis(segments.midpoint / spread, -1, 0))
         self.states = States(values, spread, noise / spread, is_place | (not is_place.any()))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from safegym_cbf.estimation.history import SEGMENT
 from safegym_cbf.learning.growth import Choices, search
-from safegym_cbf.learning.likelihood import Likelihood
+from safegym_cbf.learning.likelihood import Classes, Likelihood
 from safegym_cbf.learning.regression import (
     WEIGHT_PRICE,
     Regression,
@@ -49,7 +49,10 @@ def fit_roughness(
     if not len(units.row) and ((sizes * is_step).max(axis=1) > _NOTABLE).sum() < 2:
         return units
     covariance = _SCATTER**2 + _BLOCK * _BLOCK_SCATTER**2 * np.eye(SEGMENT)
-    likelihood, target = Likelihood(is_step, covariance[None]), np.log(sizes.clip(max=ROUGHEST))
+    likelihood, target = (
+        Likelihood(is_step, Classes.of(covariance[None])),
+        np.log(sizes.clip(max=ROUGHEST)),
+    )
     zero, one, n = np.zeros(1), np.ones(1), len(states.spread)
     data = Regression(states, np.ones((1, *sizes.shape)), target, likelihood, (zero, one))
     before = Trial(data, as_fit(units.select(slice(-1)), zero, states, one), is_step[:, 0])

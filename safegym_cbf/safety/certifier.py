@@ -321,11 +321,11 @@ class Certifier:
         return dict(zip(self.labels, found.tolist(), strict=True))
 
     def learned(self, x: Any, plant: int = 0) -> LearnedError:
-        """The errors of f and g that have been learned, at each row of `x`, and how sure they are."""
+        """The learned errors of f and g at each row of `x`, and how sure they are."""
         states = checks.finite("x", x)
         if states.ndim != 2 or states.shape[1] != self.system.n_states:
             raise InvalidInputError(
-                f"x needs a row of {self.system.n_states} numbers for each state, but has shape {states.shape}."
+                f"x must have shape (states, {self.system.n_states}), not {states.shape}."
             )
         return self._engine.learned(inputs.plant_index(plant, len(self._plants)), states)
 

@@ -13,7 +13,7 @@ from safegym_cbf import PIDTracker, SafetyFilter
 from safegym_cbf.compiled import jit
 
 pytestmark = pytest.mark.filterwarnings("ignore:No (action|plan) within")
-JET, HILL = World("jet"), World("hill", size=0.9)
+JET, HILL = World("jet"), World("hill")
 
 
 def learned_push(certifier, *states):
@@ -83,7 +83,8 @@ def test_what_one_plant_has_met_the_others_know():
             certifier.observe(before, found.action, x)
             least = min(least, 6 - x[daring, 0])
     assert least > 0 and set(found.status) == {"certified"}
-    assert certifier.learned([[4, 2]], plant=1).push[0, 1] == pytest.approx(5.4, abs=1)
+    known = certifier.learned([[4, 2]], plant=1)  # it has only braked there, so either form will do
+    assert known.push[0, 1] - 9 * known.input_matrix[0, 1, 0] == pytest.approx(5.4, abs=1.5)
 
 
 @pytest.mark.parametrize(

@@ -11,9 +11,9 @@ from safegym_cbf import Certifier, DoubleIntegrator, Fence, InvalidInputError
 START = np.array([3.0, 0, 0, 0, 0, 0])
 
 
-OLD = {  # what version 1 had, and later ones have in another form
-    "actuator", "trust", "trust_evidence", "input_error", "input_covariance", "input_slowness", "queue",
-}  # fmt: skip
+# What version 1 had, and later ones have in another form.
+OLD = ("actuator", "trust", "trust_evidence", "input_error", "input_covariance", "input_slowness")
+OLD += ("queue",)
 
 
 def read(version):
