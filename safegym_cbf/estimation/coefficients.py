@@ -5,8 +5,9 @@ Let e be what the best tracker missed of the errors, and v what it missed of eac
     S = vᵀ P v + σ²,   Δθ = P v e / S,   P ← P − P v vᵀ P / S,
 
 and every tracker gives up what Δθ now explains. So only what is faster than the disturbance counts
-as evidence, and nothing is counted twice. A step on which no term stands out of the noise is passed
-over: the filter's own answer to noise and wind would look like a weak actuator.
+as evidence, and nothing is counted twice. Where a row has one gain, a step on which no term stands
+out of the noise is passed over: the filter's own answer to noise and wind would look like a weak
+actuator. The many entries of a larger g need every step.
 """
 
 import math
@@ -176,7 +177,7 @@ def update_coefficients(
         state.seen[1 + term] = missed[1 + term, tracker] if state.is_live[plant, row, term] else 0.0
     least = max(_SIGMAS * math.sqrt(variance), _LEAD * state.recent[plant, row], floor)
     state.recent[plant, row] = max(_PEAK_KEPT * state.recent[plant, row], abs(state.seen[ERRORS]))
-    stands_out = False
+    stands_out = state.prior[ENTRIES] > 0.0
     for term in range(terms):
         size = 1.0 if term < state.prior.size else state.mean[plant, row, term]
         stands_out |= abs(size * state.seen[1 + term]) > least and term != TIMING

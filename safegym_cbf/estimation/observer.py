@@ -32,6 +32,8 @@ _LEAST_RATIO = 1e-6  # keeps that power from underflowing, which is slow
 _REPAYMENT_PACE, _FASTEST_REPAYMENT = 4.0, 0.25
 # Of the inputs' sensitivity. A gust's edge has a steep slope, which says nothing of the future.
 _LARGEST_TREND = 0.1
+# A disturbance that has lasted this long is expected to stay. At the start, less is known.
+_LASTING_STEPS, _FIRST_LASTING_STEPS = 25.0, 4.0
 
 
 @dataclass(frozen=True)
@@ -61,8 +63,8 @@ class ObserverState(NamedTuple):
     penalised: Vector  # one state's loss, with the price of noise and of ringing (tracker) [x²]
     level: Matrix  # w over the coming step, with the integral term (plant, state) [x/s]
     slope: Matrix  # its rate of change (plant, state) [x/s²]
-    lasting: Matrix  # the part of w that a slow tracker has too (plant, state) [x/s]
-    peak: Matrix  # of a slow tracker's |w|, since the learner looked (plant, state) [x/s]
+    lasting: Matrix  # its recent mean, which plans expect to last (plant, state) [x/s]
+    peak: Matrix  # of a calm tracker's |w|, since the learner looked (plant, state) [x/s]
     integral: Matrix  # the integral of what was missed (plant, state) [x]
 
     def restart(self, plants: np.ndarray) -> None:
@@ -130,13 +132,14 @@ def score_trackers(state: ObserverState, plant: int, row: int) -> None:
 @wide_kernel
 def mix(
     state: ObserverState, plant: int, row: int, noise: float, latency: float,
-    per_step: float,
+    per_step: float, steps: int,
 ) -> None:  # fmt: skip
     """Fill one row's `level`, `slope` and `lasting`, which stay zero while the noise is unknown.
 
     Args:
         noise: the sensor's standard deviation [x].
         latency: the actuator's lag plus delay [s].
+        steps: how many `lasting` may remember; zero starts it again.
     """
     _penalise(state, plant, row, noise, latency)
     levels, slopes = state.tracks.level[plant, row, ERRORS], state.tracks.slope[plant, row, ERRORS]
@@ -151,6 +154,7 @@ def mix(
     total = total if noise > 0.0 else math.inf
     repaid = state.repayment * per_step * state.integral[plant, row]
     state.level[plant, row] = level / total + repaid
-    state.peak[plant, row] = max(state.peak[plant, row], abs(levels[state.bank.slow + 1]))
+    state.peak[plant, row] = max(state.peak[plant, row], abs(levels[state.bank.calm]))
     state.slope[plant, row] = slope / total
-    state.lasting[plant, row] = levels[state.bank.slow]
+    share = 1.0 / min(_LASTING_STEPS, _FIRST_LASTING_STEPS + steps) if steps else 1.0
+    state.lasting[plant, row] += share * (state.level[plant, row] - state.lasting[plant, row])

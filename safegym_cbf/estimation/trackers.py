@@ -26,7 +26,7 @@ ERRORS = 0  # the signal that is the model's error; the learned model's terms fo
 class Bank(NamedTuple):
     """The trackers' design. Each array is (tracker)."""
 
-    slow: int  # the one whose w is expected to last
+    calm: int  # a middling one, whose w is neither late nor noisy
     alpha: Vector
     beta: Vector
     kappa: Vector
@@ -71,8 +71,7 @@ def design_bank(pace: float) -> Bank:
     poles += [np.exp(-speed * step) for speed in np.geomspace(slowest, _FASTEST, _STEP_TRACKERS)]
     rows = [[*_gains(group), _noise_gain(group), _bandwidth(group)] for group in poles]
     table = np.array(rows).T.copy()
-    slow = np.abs(np.log(table[-1, -_STEP_TRACKERS:] / _SLOWEST)).argmin()
-    return Bank(len(rows) - _STEP_TRACKERS + int(slow), *table)
+    return Bank(len(rows) - 1 - _STEP_TRACKERS // 2, *table)
 
 
 @wide_kernel

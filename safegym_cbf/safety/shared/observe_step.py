@@ -62,11 +62,11 @@ def _may_learn(ws: Workspace, plant: int) -> bool:
 
 
 @routine
-def _mix(ws: Workspace, plant: int, dt: float) -> None:
+def _mix(ws: Workspace, plant: int, dt: float, steps: int) -> None:
     latency = cautious_latency(ws.identifier, ws.actuator, plant, ws.gate.samples[plant])
     errors, per_step = ws.errors, 1.0 / max(dt, ws.dt)
     for row in range(ws.predicted.size if errors.observer.enabled else 0):
-        mix(errors.observer, plant, row, ws.gate.noise[plant, row], latency, per_step)
+        mix(errors.observer, plant, row, ws.gate.noise[plant, row], latency, per_step, steps)
 
 
 @routine
@@ -89,7 +89,7 @@ def refilter(ws: Workspace, plant: int) -> None:
             filter_row(
                 errors, plant, row, age, ws.network.jet[row], noise[row], _may_learn(ws, plant)
             )
-    _mix(ws, plant, ws.dt)
+    _mix(ws, plant, ws.dt, 0)
 
 
 @kernel
@@ -104,7 +104,7 @@ def _filter(ws: Workspace, plant: int, dt: float) -> None:
             errors, plant, row, 1, ws.network.jet[row], noise[row], _may_learn(ws, plant)
         )
         observer.integral[plant, row] += (left - observer.level[plant, row]) * dt
-    _mix(ws, plant, dt)
+    _mix(ws, plant, dt, errors.history.steps[plant])
 
 
 @kernel

@@ -2,7 +2,7 @@
 
     ẋ = f(x) + Δf(x) + (g(x) + Δg(x)) a + slow + (fast − slow) e^(−t / fade).
 
-`fast` is the observer's disturbance and `slow` its slow tracker's: only what has lasted is expected
+`fast` is the observer's disturbance and `slow` its recent mean: only what has lasted is expected
 to last. The input a follows the command through the actuator's lag.
 """
 
