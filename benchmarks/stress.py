@@ -36,7 +36,7 @@ ONE_GAIN = {"lookahead": Lookahead(learn_inputs=False)}
 VARIANTS = {
     "the default": {},
     "no network": {"method": "observer"},
-    "one gain for g": ONE_GAIN,
+    "one gain for each row of g": ONE_GAIN,
     "neither": {"method": "observer", **ONE_GAIN},
 }
 

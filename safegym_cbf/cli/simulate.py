@@ -28,7 +28,7 @@ def _run_own(env: str, policy: Path | None, **settings: Any) -> None:
         f"{result.steps} steps: {result.unsafe_steps} unsafe, {result.corrected_steps} corrected, "
         f"{result.infeasible_steps} infeasible. The return was {result.total_reward:.4g}."
     )
-    print("Wrote", result.log, result.figure, sep="\n  ")
+    print("Wrote", result.log, *filter(None, (result.figure, result.learned)), sep="\n  ")
 
 
 def run(
@@ -43,7 +43,7 @@ def run(
     seconds: float | None = None,
     output: Annotated[Path, Folder] = Path("runs"),
 ) -> None:
-    """Run one episode behind a filter; print how it went, and write a log and a figure.
+    """Run one episode behind a filter; print how it went, and write a log and figures.
 
     Args:
         env: the id of one of our simulated environments, or FILE.py:NAME of a function that returns
@@ -74,6 +74,7 @@ def run(
 
     from safegym_cbf.agents.checkpoint import Checkpoint
     from safegym_cbf.evaluation import RecordLog, rollout
+    from safegym_cbf.evaluation.learned_plot import plot_learned
     from safegym_cbf.evaluation.log_plot import plot_logs
     from safegym_cbf.wrappers.safety_filter import SafetyFilter
 
@@ -100,6 +101,7 @@ def run(
                 episodes[name] = rollout(logged, agent, seed, partial(_advance, progress, task))
     figure = logs[method].with_suffix(".png")
     plot_logs(logs, figure)
+    learned = plot_learned(filtered.certifier, logs[method])
     print_metrics(env, episodes)
     if "is_success" in episodes[method].info:
         print(
@@ -107,7 +109,7 @@ def run(
             if episodes[method].info["is_success"]
             else "The goal was not reached."
         )
-    print("Wrote", *logs.values(), figure, sep="\n  ")
+    print("Wrote", *logs.values(), *filter(None, (figure, learned)), sep="\n  ")
 
 
 def bench(

@@ -9,6 +9,7 @@ from safegym_cbf import checks
 from safegym_cbf.agents.checkpoint import Checkpoint
 from safegym_cbf.agents.policy import TrainedPolicy
 from safegym_cbf.errors import InvalidInputError
+from safegym_cbf.evaluation.learned_plot import plot_learned
 from safegym_cbf.evaluation.log_plot import plot_logs
 from safegym_cbf.files import PathLike
 from safegym_cbf.logs.rows import filter_in
@@ -17,6 +18,7 @@ from safegym_cbf.wrappers.hold_action import step_counts
 from safegym_cbf.wrappers.own import EnvSource, own_env, wrap_filter
 
 _ENDLESS = 10_000  # actions, after which an episode is cut unless `seconds` is given
+_COUNTED = ("steps", "violations", "intervened", "infeasible")
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class RunResult:
     unsafe_steps: int
     corrected_steps: int
     infeasible_steps: int
+    learned: Path | None = None  # the figure of the errors that depend on the state, if any do
 
 
 def _agent_of(policy: Any, name: str, certifier: Any, model: PathLike | None) -> Any:
@@ -93,5 +96,6 @@ def run(
             is_late = actions >= _ENDLESS if end is None else guard.filter_time > end * (1 - 1e-9)
             is_over = terminated or truncated or is_late
     plot_logs({own.name: log.path}, figure := log.path.with_suffix(".png"))
-    counts = (totals[name] for name in ("steps", "violations", "intervened", "infeasible"))
-    return RunResult(log.path, figure, total_reward, *counts)
+    learned = plot_learned(guard.certifier, log.path)
+    steps, unsafe, corrected, infeasible = (totals[name] for name in _COUNTED)
+    return RunResult(log.path, figure, total_reward, steps, unsafe, corrected, infeasible, learned)

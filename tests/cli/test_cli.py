@@ -98,3 +98,11 @@ def test_a_missing_extra_names_its_command(capsys, monkeypatch, arguments, modul
     monkeypatch.setitem(sys.modules, module, None)
     assert main(arguments.split()) == 2
     assert f'pip install ".[{extra}]"' in capsys.readouterr().err
+
+
+def test_run_draws_what_was_learned_only_if_that_depends_on_the_state(tmp_path):
+    for name, seconds in (("Wind", "30"), ("Nominal", "2")):
+        arguments = f"CircleObstacle-{name}-v0", "--seconds", seconds, "--output", str(tmp_path)
+        assert main(["run", *arguments]) == 0
+    drawn = [path.name for path in tmp_path.glob("*_learned.png")]
+    assert drawn == ["CircleObstacle-Wind-v0_robust_seed0_learned.png"]

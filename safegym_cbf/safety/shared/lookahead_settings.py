@@ -19,8 +19,9 @@ class Lookahead:
     Attributes:
         iterations: the most improvements of the plan in one step, which bounds that step's work.
             Most steps use one or none; a search from nothing may use all.
-        learn_inputs: learn the error of every entry of g. Otherwise one gain serves all inputs.
-        when_needed: do not look ahead on a point mass, which can simply brake.
+        learn_inputs: learn the error of every entry of g. Otherwise one gain serves each row.
+        when_needed: do not look ahead on a point mass, which can simply brake, unless it is
+            learned to be none.
         detours: steer a wheeled robot round obstacles once its policy has had to be stopped. That
             changes actions that are safe; without it, a greedy policy may stay stuck.
     """
