@@ -1,6 +1,6 @@
 """The coefficients θ of the learned model, by the second stage of a two-stage Kalman filter.
 
-Let e be what the best tracker missed of the errors, and v what it missed of each term. Then
+Let e be what a fast tracker missed of the errors, and v what it missed of each term. Then
 
     S = vᵀ P v + σ²,   Δθ = P v e / S,   P ← P − P v vᵀ P / S,
 
@@ -34,6 +34,7 @@ _GAIN_PRIOR, _ENTRY_PRIOR, _CROSS_PRIOR = 0.2, 0.15, 0.1
 _DRIFT_PRIOR = 0.25  # a wrong mass scales f too
 _NETWORK_PRIOR = 0.5  # a network that was trained apart may be right, or useless
 _TIMING_PRIOR = 1.0  # steps; more is for the actuator's identifier
+_JITTER = 3.0  # steps²: how a lag spreads a change of input, which no one delay can express
 _FORGETTING = 3e-4  # of a prior's variance at each step, so that a new payload is followed
 # An input that answers a gust follows it. So a term must also exceed the recent innovations.
 _LEAD, _PEAK_KEPT = 2.0, 0.9
@@ -182,7 +183,8 @@ def update_coefficients(
         size = 1.0 if term < state.prior.size else state.mean[plant, row, term]
         stands_out |= abs(size * state.seen[1 + term]) > least and term != TIMING
     if stands_out:
-        _correct(state, tracks, plant, row, terms, state.seen, variance + floor**2)
+        variance += floor**2 + _JITTER * state.seen[1 + TIMING] ** 2
+        _correct(state, tracks, plant, row, terms, state.seen, variance)
 
 
 @routine

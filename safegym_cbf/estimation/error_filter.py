@@ -17,7 +17,7 @@ from safegym_cbf.estimation.coefficients import (
     update_coefficients,
 )
 from safegym_cbf.estimation.history import SLOTS, History, slot_at
-from safegym_cbf.estimation.observer import ObserverState, best_tracker, score_trackers
+from safegym_cbf.estimation.observer import ObserverState, score_trackers
 from safegym_cbf.estimation.trackers import ERRORS, add_level, clear, correct, innovate
 from safegym_cbf.model.residual import (
     DRIFT,
@@ -30,7 +30,7 @@ from safegym_cbf.model.residual import (
     Residual,
 )
 
-_LEAST_NOISE = 0.1  # of the inputs' sensitivity, for what the terms cannot express
+_LEAST_NOISE = 0.2  # of the inputs' sensitivity, for what the terms cannot express
 _RESISTED_DOUBT = 0.5  # of a stop's or a contact's effect, which a wrong model gets wrong too
 
 
@@ -151,17 +151,16 @@ def filter_row(
         if _is_tracked(f, plant, row, term):
             innovate(tracks, plant, row, 1 + term, state.values[term], dt)
             is_learned = True
+    score_trackers(observer, plant, row)
     if is_learned and learns and sensitivity > 0.0:  # other rows have no scale for their errors
-        best = best_tracker(observer, plant, row, noise)
-        variance = max(observer.loss[plant, row, best], noise**2 * observer.bank.noise_gain[best])
+        fast = observer.bank.calm + 1  # only an abrupt change escapes it
+        variance = max(observer.loss[plant, row, fast], noise**2 * observer.bank.noise_gain[fast])
         doubt = _RESISTED_DOUBT * f.history.resisted[plant, slot, row]
         floor = math.hypot(_LEAST_NOISE * sensitivity, doubt) * dt
         let_time_pass(state, plant, row)
-        update_coefficients(state, tracks, plant, row, terms, best, variance, floor)
-    score_trackers(observer, plant, row)
-    per_step = 1.0 / max(
-        dt, observer.dt
-    )  # a short step is mostly noise, so it earns no larger gain
+        update_coefficients(state, tracks, plant, row, terms, fast, variance, floor)
+    # A short step is mostly noise, so it earns no larger gain.
+    per_step = 1.0 / max(dt, observer.dt)
     correct(tracks, observer.bank, plant, row, ERRORS, per_step, dt)
     for term in range(terms):
         if state.is_live[plant, row, term]:

@@ -25,7 +25,6 @@ _CAUTION = 0.5
 _FASTEST = 3.0
 # A tracker's weight is (best loss / its loss) to this power: 4 % worse halves it.
 _SHARPNESS = 16
-_ABRUPT = 0.1  # rad/step: a slower error may always be a wind
 _LEAST_RATIO = 1e-6  # keeps that power from underflowing, which is slow
 # The integral term is repaid this much faster than the barriers' pace, so that it is gone before h
 # has moved; but over four steps at the least, or it would pass the noise straight on.
@@ -108,17 +107,6 @@ def _penalise(state: ObserverState, plant: int, row: int, noise: float, latency:
         would_ring = bank.bandwidth[k] * latency > _FASTEST * state.dt
         state.penalised[k] = state.loss[plant, row, k] + caution * (bank.noise_gain[k] - 1.0)
         state.penalised[k] += 1e100 if would_ring else 0.0
-
-
-@wide_kernel
-def best_tracker(state: ObserverState, plant: int, row: int, noise: float) -> int:
-    """The best of those that only an abrupt change escapes."""
-    _penalise(state, plant, row, noise, 0.0)
-    least, best = math.inf, 0
-    for k in range(state.penalised.size):
-        if state.bank.bandwidth[k] > _ABRUPT and state.penalised[k] < least:
-            least, best = state.penalised[k], k
-    return best
 
 
 @wide_kernel

@@ -16,6 +16,7 @@ from safegym_cbf.learning.likelihood import HARMLESS, Likelihood
 _EXCITED = 2.0  # times the noise's energy
 _SLOW_DEGREE = 3  # of the polynomial that is kept of an input that is not
 _LEADS = np.array([0, 1, 2, 4, 8])  # steps by which the error may come before the input
+_WINDY = HARMLESS / 2  # a smaller error beside a slow input may be a wind that it answers
 _CLEAR = 4.0  # χ²: two standard deviations
 _VISIBLE = 0.12  # the least share of the input's changes that the plant must show
 
@@ -51,7 +52,7 @@ def trusted_effects(
         energy(effect + error) - steps * is_excited < _VISIBLE**2 * moved
     )
     is_hidden |= ((effect + error) ** 2).sum(axis=1) < _VISIBLE**2 * (effect**2).sum(axis=1)
-    is_hidden |= ~is_excited & ((error**2).mean(axis=1) < HARMLESS**2)  # it may be a wind
+    is_hidden |= ~is_excited & ((error**2).mean(axis=1) < _WINDY**2)
     later = effect[:, np.minimum(np.arange(SEGMENT) + _LEADS[:, None], SEGMENT - 1)].swapaxes(0, 1)
     later = likelihood.calmly_whitened(later)
     opposed = (later * likelihood.calmly_whitened(-error)).sum(axis=2).clip(min=0)

@@ -30,7 +30,8 @@ def test_run_fit_plot_and_run_the_model(tmp_path, capsys):
     printed = capsys.readouterr().out
     assert float(row("node")[4]) < 0.1
     assert "learned x" in (tmp_path / "figure.svg").read_text()
-    assert len(list(tmp_path.glob("runs/*.png"))) == 2
+    assert len(list(tmp_path.glob("runs/*.png"))) == 3
+    assert len(list(tmp_path.glob("runs/*_learned.png"))) == 1
 
 
 def test_fit_for_a_users_system_and_columns(tmp_path, capsys):

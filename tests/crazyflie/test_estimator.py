@@ -12,7 +12,6 @@ from safegym_cbf.crazyflie.refinement import Refinement
 from safegym_cbf.crazyflie.virtual.airframe import Airframe
 from safegym_cbf.crazyflie.virtual.firmware import Firmware
 from safegym_cbf.crazyflie.virtual.quadrotor import TICK
-from safegym_cbf.evaluation import rollout
 
 pytestmark = pytest.mark.filterwarnings("ignore::safegym_cbf.SafetyWarning")
 FACTOR = 1.5
@@ -106,7 +105,9 @@ def test_disarming_in_flight_does_not_lock_and_ending_the_stream_keeps_thrust_un
 
 def test_a_model_from_the_ideal_drone_opens_whole_on_an_estimate(tmp_path):
     ideal = SafetyFilter(gym.make("CrazyflieSim-v0", max_episode_steps=200))
-    rollout(ideal, PIDTracker(ideal), 0)
+    ideal.reset(seed=0)
+    for step in range(200):  # a gentle flight teaches nothing about the actuator
+        ideal.step(np.array([0, 0, 4.0]) * (-1) ** ((step + 10) // 20))
     ideal.certifier.save(tmp_path / "model")
     harder = gym.make("CrazyflieSim-v0", positioning="onboard")
     assert (

@@ -144,14 +144,19 @@ def test_a_long_run_leaves_memory_flat(length):
         for step in range(6000 * count):
             certifier.certify(states[step % 1000], u)
             certifier.observe(states[step % 1000], u, states[step % 1000 + 1])
+        learner = certifier._memory.learners.greedy
+        assert sum(len(part.dt) for part in learner._arrivals) < 16
+        learner._take_arrivals()  # that queue fills and empties, whatever the length of the run
         gc.collect()
         return len(pickle.dumps(certifier)), len(gc.get_objects())
 
     early, late = minutes(2), minutes(length - 4)
     assert late == pytest.approx(early, rel=0.001)
     tracemalloc.start()
-    minutes(2)
-    sys._clear_type_cache()  # it holds on to a few thousand names of attributes
-    leaked = tracemalloc.get_traced_memory()[0]
+    traced = []
+    for count in (1, 2):  # the first replaces the replay memory by one that is traced
+        minutes(count)
+        sys._clear_type_cache()  # it holds on to a few thousand names of attributes
+        traced.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
-    assert leaked < 100_000
+    assert traced[1] - traced[0] < 100_000

@@ -25,7 +25,7 @@ _SMALLEST_SHARE, _NEARBY = 1e-5, 5
 # Of how far h falls along the plan. It covers errors that grow with the manoeuvre and that the
 # inputs' reserve cannot answer, as when another barrier is what limits the braking.
 _TRAVEL_SHARE = 0.07
-_DOUBT_SHARE = 0.3  # of a standard deviation of g: feedback answers most of a wrong gain
+_DOUBT_SHARE = 0.28  # of a standard deviation of g: feedback answers most of a wrong gain
 _KICK_SHARE = 0.5  # of a sudden push's impulse; the margin has the rest of its effect
 # A state is at rest if it moves by this share of what the inputs could move it in the last stage.
 _REST_SHARE, _SHORTEST_SPAN = 0.15, 3.0
