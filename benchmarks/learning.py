@@ -50,6 +50,7 @@ if __name__ == "__main__":
         left.plot(episodes, counts, "o-", color=color, label=name.replace("`", ""))
         right.plot(episodes, own, "o-", color=color)
     left.set(xlabel="episode", ylabel=f"worlds with a violation, of {len(kinds) * seeds}")
+    left.yaxis.get_major_locator().set_params(integer=True)
     right.set(xlabel="episode", ylabel="stand-off beside a jet or vent [m]")
     figure.legend(loc="outside upper center", ncols=len(FILTERS), frameon=False)
     figures.save(figure, sys.argv[2] if sys.argv[2:] else "runs/practice.png")

@@ -22,12 +22,10 @@ def learned_push(certifier, *states):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_after_two_episodes_it_is_safe_and_about_as_free_as_a_filter_that_was_told(kind, request):
+def test_after_two_episodes_it_is_safe_and_about_as_free_as_a_filter_that_was_told(kind):
     world = World.draw(kind, 1)
     least, gaps, uncertified = world.practise(world.certifier(), 4)[2:].T
     assert least.min() > 0 and uncertified.max() < 0.02
-    if kind == "ice":
-        request.applymarker(pytest.mark.xfail(reason="q outlasts the error that raised it"))
     assert gaps.mean() < 1.1 * world.episode(world.certifier(told=True), 3)[1] + 0.15
 
 

@@ -19,6 +19,8 @@ from safegym_cbf.safety.model_files.format import SavedModel
 from safegym_cbf.safety.shared.quantile import Quantile
 from safegym_cbf.safety.shared.workspace import Workspace
 
+_FIRST_SCORES = 64  # that a new model is credited with, so that q does not collapse at once
+
 
 def widths_for(knode: KNODE | None, loaded: SavedModel) -> tuple[int, int]:
     """The most units in a row, and in each network that is trained apart."""
@@ -59,6 +61,7 @@ class Learners:
         self.trainer: OnlineTrainer | None = None
         self.greedy: GreedyTrainer | None = None
         self.reach = 0.0
+        self._scores = 0  # of the latest model, for as long as they are few
 
     def start(
         self,
@@ -101,6 +104,8 @@ class Learners:
 
         `quantile` is of the errors that the margin in use allows for.
         """
+        if self._scores:  # q still holds the errors of the model before
+            self._scores = self._scores + 1 if quantile.hasten(self._scores) else 0
         if self.greedy and (news := self.greedy.step(workspace.errors, workspace.gate.noise)):
             self._load_outcome(workspace, *news, quantile)
             self.reach = reach_of(self.fitted.units, self.greedy.segments, self.greedy.setting)
@@ -123,6 +128,7 @@ class Learners:
         # The margin follows its largest recent error, as that would have been with the new model.
         before, after = (outcome.errors * quantile.shrink**ages).max(axis=1)
         quantile.level[:] *= after / before if before > 0 else 1.0
+        self._scores = _FIRST_SCORES if outcome.covariances else self._scores
 
     def _load_network(self, workspace: Workspace, members: tuple[Network, ...]) -> None:
         self.members, self.network = members, blend(members, len(workspace.predicted))

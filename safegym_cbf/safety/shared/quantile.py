@@ -13,6 +13,7 @@ from safegym_cbf.compiled.jit import kernel
 from safegym_cbf.compiled.packing import Matrix
 
 _STEP = 0.3  # η: a few exceedances double q, and one is remembered for 1 / (η risk) steps
+_EXCEEDANCES = 2.0  # that n scores must hold, to say anything of a quantile
 
 
 class Quantile(NamedTuple):
@@ -26,6 +27,12 @@ class Quantile(NamedTuple):
     def restart(self, plants: np.ndarray) -> None:
         """Forget some plants' scores."""
         self.level[plants] = self.last_score[plants] = self.earlier_score[plants] = 0
+
+    def hasten(self, scores: int) -> bool:
+        """Shrink q for one step as if the risk were 2 / `scores`; False once that is less."""
+        factor = math.exp(-_STEP * _EXCEEDANCES / scores) / self.shrink
+        self.level[:] *= min(factor, 1.0)
+        return factor < 1.0
 
 
 def allocate_quantile(risk: float, shape: tuple[int, int]) -> Quantile:

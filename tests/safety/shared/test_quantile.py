@@ -39,3 +39,13 @@ def test_the_median_of_three_exceeds_q_no_more_often_than_the_bound(follow, name
     levels = np.array(levels[2:])
     exceedances = (medians > levels).sum()
     assert 0 < exceedances <= RISK * STEPS + np.log(quantile.level.item() / levels.min()) / 0.3 + 1
+
+
+@pytest.mark.parametrize("risk", [0.05, 0.01, 0.001])
+def test_hastening_ends_and_adds_no_more_exceedances_than_the_guarantee_says(risk):
+    quantile, scores = allocate_quantile(risk, (1, 1)), 64
+    quantile.level[:] = 1.0
+    while quantile.hasten(scores):
+        scores += 1
+    assert scores == pytest.approx(max(2 / risk, 64), abs=1)
+    assert 0 <= -np.log(quantile.level[0, 0]) / 0.3 <= 2 * np.log(1 + 1 / (32 * risk))
