@@ -4,6 +4,10 @@ A wrong heading, or mirrored or swapped axes, look right on the floor. So the dr
 circle. Written as complex numbers x + iy, its position p should be the double integral P of the
 acceleration that its tilt gives. With a heading that is θ off, p − P is 2 sin(θ/2) times as large
 as P. A wind moves p too, but not at the sway's frequency.
+
+Late positions look like a heading that is off against the circle's direction: both make the
+estimate sway by less than P. A drone that holds its place then sways the other way round. In that
+direction the same heading makes the estimate sway by more than P, which lateness never does.
 """
 
 import math
@@ -24,47 +28,60 @@ _NOISE_SHARE = 2.0  # of the fit's scatter, which a mismatch must exceed too
 # A reversed axis runs away before a fit is long enough. No wind that we can fly in pushes so hard.
 _RUNAWAY, _RUNAWAY_WINDOW = 3.0, 0.3  # m/s², s
 _LARGEST_VERTICAL_SLIP = 0.1  # m; the accelerometer knows the climb, whatever the wind
-_HIGHEST_CHECK = 1.5 * CHECK_HEIGHT
+_ASTRAY = 0.05  # m sideways or under the floor; late positions stay nearer to the climb
 
 
 class AxesCheck:
-    """One take-off's check. `ground` is the height of the floor [m]."""
+    """One take-off's check. `start` is the position on the floor [m]."""
 
-    def __init__(self, ground: float) -> None:
-        self._ground, self._lifted_at, self._fitted_at = ground, math.inf, -math.inf
+    def __init__(self, start: np.ndarray) -> None:
+        self._start, self._swayed_from, self._fitted_at = start, math.inf, -math.inf
         self._rows: list[tuple[float, complex, complex]] = []  # (t, p, P)
         self._acceleration = self._velocity = 0j
+        self._is_in_doubt = self._is_reversed = False
 
     def is_over(self, now: float) -> bool:
         """Whether the sway has been flown."""
-        return now > self._lifted_at + _DURATION
+        return now > self._swayed_from + _DURATION and not self._is_in_doubt
 
     def sway(self, now: float) -> np.ndarray:
         """The acceleration to add to the take-off's [m/s²]."""
-        elapsed = now - self._lifted_at
+        elapsed = now - self._swayed_from
         if not 0 < elapsed < _DURATION:
             return np.zeros(3)
         size = _STRENGTH * min(elapsed / _RAMP, 1, (_DURATION - elapsed) / _RAMP)
-        return size * np.array([math.cos(_FREQUENCY * elapsed), math.sin(_FREQUENCY * elapsed), 0])
+        angle = self._frequency * elapsed
+        return size * np.array([math.cos(angle), math.sin(angle), 0])
+
+    @property
+    def _frequency(self) -> float:
+        return -_FREQUENCY if self._is_reversed else _FREQUENCY
 
     def has_failed(self, sample: Sample, vertical_slip: float) -> bool:
         """Take the next sample, and the estimate's vertical slip in the last 0.3 s [m]."""
         if self.is_over(sample.taken):
             return False
-        # Higher up, a drone climbs so fast that late positions slip by as much.
-        is_low = sample.state[2] < self._ground + _HIGHEST_CHECK
-        if is_low and abs(vertical_slip) > _LARGEST_VERTICAL_SLIP:
+        x, y, z = sample.state[:3] - self._start
+        is_astray = math.hypot(x, y, min(z, 0)) > _ASTRAY
+        if is_astray and z < CHECK_HEIGHT and vertical_slip < -_LARGEST_VERTICAL_SLIP:
             return True
-        if sample.state[2] > self._ground + _LIFTED:
-            self._lifted_at = min(self._lifted_at, sample.taken)
-        if sample.taken < self._lifted_at:
+        if z > _LIFTED:
+            self._swayed_from = min(self._swayed_from, sample.taken)
+        if sample.taken < self._swayed_from:
             return False
+        if self._is_in_doubt and sample.taken > self._swayed_from + _DURATION:
+            self._is_in_doubt, self._is_reversed = False, True
+            self._swayed_from, self._rows = sample.taken, []
         self._record(sample)
         if sample.t < self._fitted_at + _FIT_EVERY:
             return False
         self._fitted_at, (times, seen, expected) = sample.t, np.array(self._rows).T
         t = times.real - sample.t
-        return _runs_away(t, seen - expected) or _is_turned(t, seen - expected, expected)
+        if _runs_away(t, seen - expected):
+            return True
+        mismatch = _mismatch(t, seen - expected, expected, self._frequency)
+        self._is_in_doubt |= bool(mismatch) and not self._is_reversed
+        return abs(1 + mismatch) > 1 or (is_astray and (self._is_in_doubt or bool(mismatch)))
 
     def _record(self, sample: Sample) -> None:
         position = complex(*sample.state[:2])
@@ -95,10 +112,14 @@ def _runs_away(t: np.ndarray, unexplained: np.ndarray) -> bool:
     return bool(abs(coefficients[0]) > _RUNAWAY + _NOISE_SHARE * scatter * 8 / _RUNAWAY_WINDOW**2)
 
 
-def _is_turned(t: np.ndarray, unexplained: np.ndarray, expected: np.ndarray) -> bool:
+def _mismatch(
+    t: np.ndarray, unexplained: np.ndarray, expected: np.ndarray, frequency: float
+) -> complex:
+    """(p − P) / P at the sway's frequency; 0 if it is small, or may be noise."""
     if -t[0] < _SHORTEST_FIT:
-        return False
-    circle = np.exp(1j * _FREQUENCY * t)
+        return 0
+    circle = np.exp(1j * frequency * t)
     terms = [circle, circle.conj(), t**3, t**2, t, t**0]
     (mismatch, scatter), (sway, _) = _fit(terms, unexplained), _fit(terms, expected)
-    return bool(abs(mismatch[0]) > max(_LARGEST_MISMATCH * abs(sway[0]), _NOISE_SHARE * scatter))
+    is_large = abs(mismatch[0]) > max(_LARGEST_MISMATCH * abs(sway[0]), _NOISE_SHARE * scatter)
+    return complex(mismatch[0] / (sway[0] or 1e-9)) if is_large else 0

@@ -255,6 +255,17 @@ def test_a_sound_take_off_passes_and_stays_clear(drone):
     assert_down(rig, GENTLE)
 
 
+@pytest.mark.parametrize(
+    ("positioning", "seed"), [("onboard", 2), ("mocap", 3), ("onboard", 6), ("mocap", 9)]
+)
+@pytest.mark.sampled(2)
+def test_late_positions_are_not_taken_for_a_wrong_heading(positioning, seed):
+    """With these seeds, positions are over 0.2 s late during the lift-off or the sway."""
+    rig = Rig(positioning, fan=True, seed=seed, rough=True)
+    with rig.make() as env:
+        assert env.reset()[0][2] == pytest.approx(0.7, abs=0.05)
+
+
 def test_a_tumble_is_answered_by_the_emergency_stop():
     rig = Rig()
     with rig.make() as env:

@@ -1,6 +1,7 @@
 """A flying Crazyflie: airframe, state estimate and onboard controller, in the paper's wind."""
 
 import math
+from collections import deque
 
 import numpy as np
 
@@ -18,6 +19,7 @@ POSITIONING_NOISE, MOCAP_NOISE = 0.001, 0.0003  # m
 # Rough positions are late by a time that is drawn anew every so often, from a gamma distribution.
 # Its shape, its mean and that interval [s] were fitted to real flights in NanoBench.
 _LATENESS_SHAPE, _MEAN_LATENESS, _LATENESS_LASTS = 0.45, 0.04, 0.1
+_LONGEST_LATENESS = 1.0  # s
 _FAN_SPEED, _FAN_WIDTH, _FAN_X, _FAN_HEIGHT, _TURBULENCE = 5.0, 0.55, 1.16, 0.7, 0.15
 _KEEP = np.exp(-TICK / np.repeat([_NOISE_TIME, _EDDY_TIME], [6, 3]))
 _WEIGHT = np.array([0.0, 0.0, GRAVITY])
@@ -59,6 +61,7 @@ class Quadrotor:
         self._has_fan, self._rng, self._is_rough, self._lateness = fan, rng, rough, 0.0
         self._random, self.bias = rng.standard_normal(9), np.zeros(6)
         self.motors = np.zeros(4)
+        self._path = deque([airframe.position.copy()], maxlen=round(_LONGEST_LATENESS / TICK))
         self._sense()
 
     @property
@@ -92,6 +95,7 @@ class Quadrotor:
             fan_wind(body.position, self._random[6:]) if self._has_fan else np.zeros(3),
             TICK,
         )
+        self._path.appendleft(body.position.copy())
         if self.kalman is not None:
             felt, up = (body.velocity - before) / TICK + _WEIGHT, body.rotation[:, 2]
             self.kalman.predict(felt if body.position[2] <= 0 else up * (felt @ up), TICK)
@@ -100,7 +104,9 @@ class Quadrotor:
     @property
     def seen_position(self) -> np.ndarray:
         """As a positioning system with no noise would give it."""
-        return self.airframe.position - self._lateness * self.airframe.velocity
+        if not self._is_rough:
+            return self.airframe.position
+        return self._path[min(round(self._lateness / TICK), len(self._path) - 1)]
 
     def measure_position(self, noise: float) -> np.ndarray:
         """The same with that much noise [m]."""
