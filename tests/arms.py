@@ -91,7 +91,7 @@ class Arm(gym.Env):
         model.actuator_gainprm[:, 0] *= np.where(is_placed, errors.stiffness, errors.damping)
         model.actuator_biasprm[:, :3] *= [errors.stiffness, errors.stiffness, errors.damping]
         model.actuator_biasprm[:, 0] -= errors.offset * model.actuator_biasprm[:, 1]
-        link = model.jnt_bodyid[model.jnt_type == 3][-3]
+        link = model.jnt_bodyid[model.jnt_type == 3][-3:][0]
         model.body_mass[link] += errors.load * model.body_mass[model.body_treeid >= 0].sum()
         self.data = mujoco.MjData(model)
         mujoco.mj_setConst(model, self.data)

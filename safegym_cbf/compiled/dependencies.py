@@ -12,7 +12,7 @@ from safegym_cbf.compiled import store
 
 _PACKAGE = __name__.partition(".")[0]
 _ROOT = Path(__file__).parents[1]
-_COMPILER = ("arrays.py", "jit.py", "packing.py")  # which decide what every kernel becomes
+_COMPILER = ("arrays.py", "jit.py", "lanes.py", "packing.py")  # they decide what a kernel becomes
 
 
 def _code_parts(code: CodeType) -> Iterator[Any]:

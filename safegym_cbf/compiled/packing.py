@@ -26,6 +26,7 @@ Matrix = Annotated[np.ndarray, "float64", 2]
 Cube = Annotated[np.ndarray, "float64", 3]
 Tesseract = Annotated[np.ndarray, "float64", 4]
 Indices = Annotated[np.ndarray, "int64", 1]
+NarrowIndices = Annotated[np.ndarray, "int32", 1]
 IndexTable = Annotated[np.ndarray, "int64", 2]
 IndexCube = Annotated[np.ndarray, "int64", 3]
 

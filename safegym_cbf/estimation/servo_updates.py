@@ -59,16 +59,16 @@ def _differentiate(
         (start[POSITION, j], start[SPEED, j], start[TARGET, j] + errors.lead[at]),
         errors.commands[plant, errors.delays[candidate], j],
     )
-    end = step_alone(model, j, loaded_law(model, j), now, command, 1)[0]
+    end = step_alone(model, loaded_law(model, j), now, command, 1)[0]
     for a in (STIFFNESS, DAMPING, INERTIA, LOAD, OFFSET):
         kept, above, below, width = theta[a], end, end, _NUDGE
         if a == OFFSET:
             width += math.sqrt(max(errors.covariance[at][OFFSET * (ERRORS + 1)], 0.0))
             theta[a] = kept - width
-            below = step_alone(model, j, law_of(model, j, theta), now, command, 1)[0]
+            below = step_alone(model, law_of(model, j, theta), now, command, 1)[0]
         if is_moving or a >= GEAR:
             theta[a] = kept + width
-            above = step_alone(model, j, law_of(model, j, theta), now, command, 1)[0]
+            above = step_alone(model, law_of(model, j, theta), now, command, 1)[0]
         theta[a], width = kept, 2.0 * width if a == OFFSET else width
         jacobian[POSITION, a], jacobian[SPEED, a] = (
             (above[0] - below[0]) / width,
@@ -199,12 +199,14 @@ def update_filters(
     """
     errors.samples[plant] += 1
     best, is_due = likeliest(errors, plant), errors.samples[plant] % _RETRIAL_STEPS == 0
-    for candidate in range(errors.delays.size):
+    for turn in range(errors.delays.size):
+        candidate = (best + turn) % errors.delays.size  # the likeliest first, as it is loaded
         if not is_due and errors.loss[plant, candidate] >= MOST_EVIDENCE:
             for row in range(len(start)):
                 copy_vector(errors.predicted[best, row], errors.predicted[candidate, row])
             continue
-        predict(errors, model, plant, candidate, start, dt)
+        if turn:
+            predict(errors, model, plant, candidate, start, dt)
         # A command from before the episode is only a guess that was made from θ.
         learns = errors.delays[candidate] < errors.steps[plant]
         learns &= errors.loss[plant, candidate] < 0.5 * MOST_EVIDENCE  # the others can wait

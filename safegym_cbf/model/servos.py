@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safegym_cbf.compiled.jit import call, kernel, routine
+from safegym_cbf.compiled.lanes import Lanes, load, padded
 from safegym_cbf.compiled.packing import Cube, Indices, Matrix, Vector
 from safegym_cbf.compiled.vectors import copy_vector, is_same
 from safegym_cbf.model.dynamics import Native
@@ -26,6 +27,7 @@ STIFFNESS, DAMPING, INERTIA, GEAR, OFFSET, GRAVITY, LOAD, ERRORS = range(8)  # t
 _SHORTEST_PART = 4e-3  # s; a finer one costs time, and changes less than the errors do
 _SAME_SLOPES = 0.15  # rad or m, over which gravity's slopes change by less than their error
 NOTABLE_LOAD = 0.1  # rad or m of sag; or for a stiff servo, all of its force
+_WORK_ROWS = 9
 _CREEP_STEPS = 5.0  # a speed servo's load counts as the distance that it creeps in so many
 
 
@@ -60,11 +62,17 @@ class Law(NamedTuple):
     drag: float
     mass: float
     slope: float
+    lowest: float  # this and the next are the limits of F
+    highest: float
+    friction: float
+    uptake: float  # in a part, a changes by uptake · command − leak · a
+    leak: float
+    promptness: float  # the share of that change which acts in the same part
     load: float
 
 
 class ServoModel(NamedTuple):
-    """At the state and with the errors that were loaded last."""
+    """At the state and with the errors that were loaded last. Some rows are padded for lanes."""
 
     servos: Servos
     dt: float  # the control period [s]
@@ -78,18 +86,18 @@ class ServoModel(NamedTuple):
     slopes: Matrix  # of gravity, by each q (servo, servo)
     learned: Vector  # the load that the network expects (servo)
     laws: Matrix  # the fields of each one's `Law` (field, servo)
-    following: Vector  # the share of its distance from the command that a covers in a part (servo)
     inverse: Matrix  # of M + h (d + c), where c counts only within the force limit (servo, servo)
+    mobility: Matrix  # room for M⁻¹ (servo, servo)
     is_clipped: Indices  # (servo)
-    forces: Vector  # (servo)
     column: Vector  # (servo)
-    first_speeds: Vector  # of a stage (servo)
+    work: Matrix  # room for `step_together` (row, servo)
 
 
 def allocate_servo_model(servos: Servos, linearise: Native, dt: float) -> ServoModel:
     """Not yet at any state."""
     _, m, n = servos.reads.shape
-    vectors = ("learned", "following", "forces", "column", "first_speeds")
+    laws = np.zeros((len(Law._fields), padded(m)))
+    laws[Law._fields.index("mass")] = 1.0  # so that the padding stays at rest
     return ServoModel(
         servos=servos,
         dt=dt,
@@ -98,9 +106,11 @@ def allocate_servo_model(servos: Servos, linearise: Native, dt: float) -> ServoM
         linearise=linearise,
         origin=np.full(n, np.nan),
         **{name: np.zeros((2, m)) for name in ("start", "bias")},
-        **{name: np.zeros((m, m)) for name in ("inertia", "slopes", "inverse")},
-        **{name: np.zeros(m) for name in vectors},
-        laws=np.zeros((len(Law._fields), m)),
+        **{name: np.zeros((m, m)) for name in ("inertia", "slopes", "mobility")},
+        **{name: np.zeros(m) for name in ("learned", "column")},
+        inverse=np.zeros((m, padded(m))),
+        work=np.zeros((_WORK_ROWS, padded(m))),
+        laws=laws,
         is_clipped=np.zeros(m, np.int64),
     )
 
@@ -155,8 +165,9 @@ def law_of(model: ServoModel, j: int, errors: Vector) -> Law:
     """One servo's, under its θ."""
     servos, stiffer, damper = model.servos, math.exp(errors[STIFFNESS]), math.exp(errors[DAMPING])
     slope = (1.0 + errors[GRAVITY]) * model.slopes[j, j]
-    load = model.learned[j] + firmness(model, j) * errors[LOAD] + slope * model.start[POSITION, j]
-    drive = stiffer * (servos.stiffness[j] or servos.damping[j])
+    push = model.learned[j] + firmness(model, j) * errors[LOAD] + slope * model.start[POSITION, j]
+    drive, h = stiffer * (servos.stiffness[j] or servos.damping[j]), model.part[0]
+    share = -math.expm1(-h / servos.lag[j]) if servos.lag[j] else 1.0
     return Law(
         drive * (1.0 + errors[GEAR]),
         drive * errors[OFFSET],
@@ -165,7 +176,14 @@ def law_of(model: ServoModel, j: int, errors: Vector) -> Law:
         damper * servos.drag[j],
         math.exp(errors[INERTIA]) * model.inertia[j, j],
         slope,
-        load - (1.0 + errors[GRAVITY]) * model.bias[0, j],
+        servos.limits[0, j],
+        servos.limits[1, j],
+        servos.friction[j],
+        h if servos.integrates[j] else share,
+        0.0 if servos.integrates[j] else share,
+        # MuJoCo moves an activation after its force.
+        1.0 - min(servos.timestep / h, 1.0) if servos.activations[j] >= 0 else 1.0,
+        push - (1.0 + errors[GRAVITY]) * model.bias[0, j],
     )
 
 
@@ -173,7 +191,21 @@ def law_of(model: ServoModel, j: int, errors: Vector) -> Law:
 def loaded_law(model: ServoModel, j: int) -> Law:
     """One servo's, under the errors that were loaded last."""
     at = model.laws
-    return Law(at[0, j], at[1, j], at[2, j], at[3, j], at[4, j], at[5, j], at[6, j], at[7, j])
+    return Law(
+        at[0, j], at[1, j], at[2, j], at[3, j], at[4, j], at[5, j], at[6, j],
+        at[7, j], at[8, j], at[9, j], at[10, j], at[11, j], at[12, j], at[13, j],
+    )  # fmt: skip
+
+
+@kernel
+def loaded_laws(model: ServoModel, j: int) -> Law:
+    """The same in lanes, for that servo and the next three."""
+    at = model.laws
+    return Law(
+        load(at[0], j), load(at[1], j), load(at[2], j), load(at[3], j), load(at[4], j),
+        load(at[5], j), load(at[6], j), load(at[7], j), load(at[8], j), load(at[9], j),
+        load(at[10], j), load(at[11], j), load(at[12], j), load(at[13], j),
+    )  # fmt: skip
 
 
 @kernel
@@ -188,7 +220,7 @@ def unknown_load(model: ServoModel, j: int, errors: Vector, target: float) -> fl
 def add_to_diagonal(model: ServoModel, j: int, amount: float) -> None:
     """Of the matrix whose `inverse` is kept, by Sherman and Morrison's formula."""
     inverse, column = model.inverse, model.column
-    copy_vector(inverse[j], column)
+    copy_vector(inverse[j][: column.size], column)
     share = amount / (1.0 + amount * column[j])
     for a in range(column.size):
         for b in range(column.size):
@@ -196,10 +228,27 @@ def add_to_diagonal(model: ServoModel, j: int, amount: float) -> None:
 
 
 @kernel
-def added_mass(law: Law, h: float, is_clipped: bool) -> float:
-    """Implicit damping; and where a part is too long for the spring, enough to stay stable."""
-    within_limit = max(h * law.damping, h * h * law.stiffness - law.mass - h * law.drag)
-    return h * law.drag + (0.0 if is_clipped else within_limit)
+def added_mass(law: Law, h: float) -> Lanes:
+    """Implicit damping; and where a part is too long for the spring, enough to stay stable.
+
+    At the force limit, only h · drag is left of it.
+    """
+    return max(h * (law.damping + law.drag), h * h * law.stiffness - law.mass)
+
+
+@routine
+def _invert(matrix: Matrix) -> None:
+    """In place, by Gauss and Jordan, who need no pivoting on an inertia."""
+    m = len(matrix)
+    for j in range(m):
+        pivot, matrix[j, j] = 1.0 / matrix[j, j], 1.0
+        for b in range(m):
+            matrix[j, b] *= pivot
+        for a in range(m):
+            if a != j and matrix[a, j] != 0.0:
+                factor, matrix[a, j] = matrix[a, j], 0.0
+                for b in range(m):
+                    matrix[a, b] -= factor * matrix[j, b]
 
 
 @routine
@@ -208,24 +257,34 @@ def load_errors(model: ServoModel, errors: Matrix, dt: float) -> None:
     inverse, m = model.inverse, len(errors)
     h = model.part[0] = dt / model.parts
     for j in range(m):
-        law, lag = law_of(model, j, errors[j]), model.servos.lag[j]
+        law, model.is_clipped[j] = law_of(model, j, errors[j]), 0
         for field, value in enumerate(law):
             model.laws[field, j] = value
-        model.following[j], model.is_clipped[j] = -math.expm1(-h / lag) if lag else 1.0, 0
         model.column[j] = math.sqrt(law.mass / model.inertia[j, j])
     for a in range(m):
         for b in range(m):
             inverse[a, b] = model.column[a] * model.inertia[a, b] * model.column[b]
-        inverse[a, a] += added_mass(loaded_law(model, a), h, False)
-    for j in range(m):  # Gauss-Jordan in place, which needs no pivoting on such a matrix
-        pivot, inverse[j, j] = 1.0 / inverse[j, j], 1.0
-        for b in range(m):
-            inverse[j, b] *= pivot
-        for a in range(m):
-            if a != j and inverse[a, j] != 0.0:
-                factor, inverse[a, j] = inverse[a, j], 0.0
-                for b in range(m):
-                    inverse[a, b] -= factor * inverse[j, b]
+        inverse[a, a] += added_mass(loaded_law(model, a), h)
+    _invert(inverse)
+
+
+@routine
+def fill_chatter(model: ServoModel, amplitudes: Vector) -> None:
+    """Of each speed, in a swing from one force limit F to the other that the model leaves out.
+
+    At its limit a servo's damping acts one timestep h late. Where h c (M⁻¹)ₖₖ passes 1 that
+    overshoots, and from 2 on it lasts. Then joint j swings by ½ h Σₖ |M⁻¹|ⱼₖ Fₖ [rad/s or m/s].
+    """
+    servos, mobility, h = model.servos, model.mobility, model.servos.timestep
+    for j in range(amplitudes.size):
+        copy_vector(model.inertia[j], mobility[j])
+        amplitudes[j] = 0.0
+    _invert(mobility)
+    for k in range(amplitudes.size):
+        force = 0.5 * (servos.limits[1, k] - servos.limits[0, k])
+        share = min(h * servos.damping[k] * mobility[k, k] - 1.0, 1.0)
+        for j in range(amplitudes.size if share > 0.0 and force < math.inf else 0):
+            amplitudes[j] += 0.5 * h * share * abs(mobility[j, k]) * force
 
 
 @kernel

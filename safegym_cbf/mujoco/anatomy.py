@@ -173,3 +173,8 @@ def may_touch(model: mujoco.MjModel) -> bool:
     collides = (masks[:, :1] & masks[:, 1] != 0) & (masks[:, 2:] != masks[:, 2])
     others = model.npair, model.neq, model.nflex, model.ntendon, model.dof_frictionloss.any()
     return bool(collides.any() or any(others) or model.jnt_limited[~is_scalar(model)].any())
+
+
+def links_of_geoms(model: mujoco.MjModel) -> np.ndarray:
+    """The body that each geom moves with; zero if no joint moves it."""
+    return np.where(model.body_treeid >= 0, model.body_weldid, 0)[model.geom_bodyid]

@@ -12,6 +12,7 @@ import sympy
 from safegym_cbf import checks
 from safegym_cbf.barriers.barrier import Gains
 from safegym_cbf.errors import InvalidInputError, SafetyWarning
+from safegym_cbf.mujoco.anatomy import links_of_geoms
 from safegym_cbf.mujoco.barriers import Names, OnRobot, listed_names, refuse_mocap
 from safegym_cbf.mujoco.model import MujocoModel
 from safegym_cbf.mujoco.names import geoms_of, is_on_mocap, names_of
@@ -29,7 +30,7 @@ from safegym_cbf.symbolic.symbols import state_symbol
 def least_distances(robot: MujocoModel, pairs: list[tuple[int, int]]) -> list[sympy.Symbol]:
     """For each link, those of its nearest pairs. A pair of two links belongs to the later one."""
     model, by_link = robot.model, defaultdict(list)
-    links = np.where(model.body_treeid >= 0, model.body_weldid, 0)[model.geom_bodyid].tolist()
+    links = links_of_geoms(model).tolist()
     for first, second in pairs:
         by_link[max(links[first], links[second])].append((first, second))
     groups: list[Pairs] = []

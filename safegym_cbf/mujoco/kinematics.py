@@ -11,6 +11,7 @@ from safegym_cbf.compiled.jit import call, kernel, write_real
 from safegym_cbf.compiled.packing import IndexTable, Indices, Matrix, Vector
 from safegym_cbf.mujoco.forward import is_sane, run, write_positions, write_speeds
 from safegym_cbf.mujoco.library import Library, World, library, world_of
+from safegym_cbf.mujoco.links import Links, allocate_links, pose_links
 from safegym_cbf.mujoco.nearest import (
     Nearest,
     allocate_nearest,
@@ -51,6 +52,8 @@ class Kinematics(NamedTuple):
 
     mj: Library
     world: World
+    links: Links
+    is_stale: Indices  # whether the scenery has changed since it was placed (1)
     layout: Layout
     n_states: int
     reads_speeds: int
@@ -82,6 +85,8 @@ def allocate_kinematics(
     return Kinematics(
         library(),
         world_of(data, data.model),
+        allocate_links(data.model),
+        np.ones(1, np.int64),
         layout,
         n,
         int(any(quantity.kind == VELOCITY for quantity in quantities)),
@@ -214,9 +219,9 @@ def extend(
     motion, sight = kinematics.motion, kinematics.nearest.sight
     if sight[0] > kinematics.last_sight[0]:  # a bound that served then may not now
         is_known = False
-    kinematics.nearest.is_stale[0] |= request[1] == 0
+    kinematics.is_stale[0] |= request[1] == 0
     if motion.used[0] and motion.ahead[0] != ahead:
-        is_known, motion.ahead[0], kinematics.nearest.is_stale[0] = False, ahead, 1
+        is_known, motion.ahead[0], kinematics.is_stale[0] = False, ahead, 1
         for k in range(motion.used[0]):
             changes = (motion.ages[k] + ahead) / motion.intervals[k]
             changes = math.floor(changes + _ON_TIME) if ahead > 0.0 else 0
@@ -232,8 +237,12 @@ def extend(
     has_values, kinematics.last_sight[0] = is_sane(x), sight[0]
     if has_values:
         write_positions(kinematics.world, layout, x)
-        run(kinematics.mj.kinematics, kinematics.world)
-        place_cores(kinematics.nearest)
+        if kinematics.is_stale[0]:
+            run(kinematics.mj.kinematics, kinematics.world)
+        else:
+            pose_links(kinematics.links, kinematics.mj.kinematics, kinematics.world)
+        place_cores(kinematics.nearest, kinematics.is_stale[0] != 0)
+        kinematics.is_stale[0] = 0
     if has_values and kinematics.reads_speeds:
         write_speeds(kinematics.world, layout, x)
         run(kinematics.mj.comPos, kinematics.world)

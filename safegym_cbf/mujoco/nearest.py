@@ -1,11 +1,9 @@
 """Compiled: the nearest few of many pairs of geoms, without measuring those that cannot be.
 
 Each geom lies within some `rounding` of a box, its `core`. That gives two lower bounds on a pair's
-signed distance: by the spheres round the two, and by a plane that separates them. A pair is skipped
-only if a bound exceeds the distances that have been found, so skipping never changes the result.
-
-Only a shortlist is searched, as in Verlet's method: the pairs whose spheres were within a cutoff
-when it was made. It is renewed once a pair that it lacks could be among the nearest.
+signed distance: from the link's core to the sphere round the other geom, which is taken for all
+pairs at once, and by a plane that separates the two cores. A pair is skipped only if a bound
+exceeds the distances that have been found, so skipping never changes the result.
 """
 
 import math
@@ -16,7 +14,9 @@ import mujoco
 import numpy as np
 
 from safegym_cbf.compiled.jit import call_for_real, kernel, routine
+from safegym_cbf.compiled.lanes import LANES, Lanes, any_of, lane, load
 from safegym_cbf.compiled.packing import IndexTable, Indices, Matrix, Vector
+from safegym_cbf.mujoco.anatomy import links_of_geoms
 from safegym_cbf.mujoco.library import World
 from safegym_cbf.mujoco.quantities import FARTHEST, NEAREST, Pairs
 
@@ -24,18 +24,20 @@ _PLANE, _SPHERE, _CAPSULE, _ELLIPSOID, _CYLINDER, _BOX = (
     int(getattr(mujoco.mjtGeom, f"mjGEOM_{kind}"))
     for kind in ("PLANE", "SPHERE", "CAPSULE", "ELLIPSOID", "CYLINDER", "BOX")
 )
-_SKIN = 0.1  # m by which a cutoff exceeds the distances that it must hold
 
 
 class Nearest(NamedTuple):
-    """Groups of pairs, and the nearest of the group that was searched last, in order."""
+    """Groups of pairs, and the nearest of the group that was searched last, in order.
 
-    pairs: IndexTable  # one group after the other (pair, 2)
-    starts: Indices  # of each group, and then the end (group + 1)
+    A *run* is the pairs of one group that have the same geom on its link.
+    """
+
+    pairs: IndexTable  # the link's geom and the other, run after run (pair, 2)
+    starts: Indices  # each run's first pair, and then the end (run + 1)
+    runs: Indices  # each group's first run, and then the end (group + 1)
     geoms: Indices  # that any pair has, with those that joints move first
     mobile: int  # how many those are
-    sides: int  # the most of those in one pair
-    is_stale: Indices  # whether the scenery has changed (1)
+    mobile_pairs: Indices  # in which joints move the other geom too
     kinds: Indices  # (geom)
     sizes: Matrix  # this and the next three are views of the world's
     boxes: Matrix
@@ -44,13 +46,9 @@ class Nearest(NamedTuple):
     centres: Matrix  # of each core (geom, 3) [m]
     cores: Matrix  # half of its sides, and then the rounding (geom, 4) [m]
     radii: Vector  # (geom) [m]
+    spheres: Matrix  # the other geom's centre and radius (4, pair) [m]
     sight: Vector  # a pair whose bound is beyond this counts as being at its bound (1) [m]
-    shortlist: Indices  # each group's pairs, from its start on (pair)
-    ends: Indices  # of those (group)
-    cutoffs: Matrix  # of each shortlist, and the one that it should have (2, group) [m]
-    listed_at: Matrix  # the centres then (geom, 3) [m]
-    drift: Vector  # the most by which a sphere's bound has fallen since (1) [m]
-    spare: Vector  # those bounds, in the shortlist's order (pair) [m]
+    last_found: IndexTable  # by each group's last search (group, rank)
     found: Indices  # (rank)
     distances: Vector  # (rank) [m]
     points: Matrix  # each one's nearest points, or NaN; then room for one more (rank + 1, 6) [m]
@@ -58,16 +56,23 @@ class Nearest(NamedTuple):
 
 def allocate_nearest(data: mujoco.MjData, groups: Sequence[Pairs], sight: np.ndarray) -> Nearest:
     """Valid for as long as `data` lives. `sight` is shared."""
-    model = data.model
-    pairs = np.array([pair for group in groups for pair in group], np.int64).reshape(-1, 2)
-    is_mobile, geoms = model.body_treeid[model.geom_bodyid] >= 0, np.unique(pairs)
+    model, links = data.model, links_of_geoms(data.model)
+    rows = sorted(
+        (k, *sorted(pair, key=lambda geom: -links[geom]))
+        for k, group in enumerate(groups)
+        for pair in group
+    )
+    table = np.array(rows, np.int64).reshape(-1, 3)
+    starts = np.flatnonzero(np.diff(table[:, :2], axis=0, prepend=-1).any(axis=1))
+    runs = np.searchsorted(table[starts, 0], range(len(groups) + 1))
+    pairs, geoms = table[:, 1:].copy(), np.unique(table[:, 1:])
     return Nearest(
         pairs=pairs,
-        starts=np.cumsum([0, *map(len, groups)], dtype=np.int64),
-        geoms=geoms[np.argsort(~is_mobile[geoms], kind="stable")],
-        mobile=int(is_mobile[geoms].sum()),
-        sides=int(is_mobile[pairs].sum(axis=1).max(initial=0)),
-        is_stale=np.ones(1, np.int64),
+        starts=np.r_[starts, len(pairs)],
+        runs=runs,
+        geoms=geoms[np.argsort(links[geoms] == 0, kind="stable")],
+        mobile=int(np.count_nonzero(links[geoms])),
+        mobile_pairs=np.flatnonzero(links[pairs[:, 1]]),
         kinds=model.geom_type.astype(np.int64),
         sizes=model.geom_size,
         boxes=model.geom_aabb,
@@ -76,13 +81,9 @@ def allocate_nearest(data: mujoco.MjData, groups: Sequence[Pairs], sight: np.nda
         centres=np.zeros((model.ngeom, 3)),
         cores=np.zeros((model.ngeom, 4)),
         radii=np.zeros(model.ngeom),
+        spheres=np.zeros((4, len(pairs) + LANES)),
         sight=sight,
-        shortlist=np.zeros(len(pairs), np.int64),
-        ends=np.zeros(len(groups), np.int64),
-        cutoffs=np.full((2, len(groups)), np.inf),
-        listed_at=np.zeros((model.ngeom, 3)),
-        drift=np.zeros(1),
-        spare=np.zeros(len(pairs)),
+        last_found=starts[runs[:-1], None] + np.arange(NEAREST),
         found=np.zeros(NEAREST, np.int64),
         distances=np.zeros(NEAREST),
         points=np.zeros((NEAREST + 1, 6)),
@@ -101,72 +102,82 @@ def _core_of(kind: int, size: Vector, box: Vector) -> tuple[float, float, float,
     return box[3], box[4], box[5], 0.0
 
 
-@kernel
-def _sphere_bound(nearest: Nearest, pair: int) -> float:
-    first, second, square = nearest.pairs[pair, 0], nearest.pairs[pair, 1], 0.0
-    for a in range(3):
-        square += (nearest.centres[first, a] - nearest.centres[second, a]) ** 2
-    return math.sqrt(square) - nearest.radii[first] - nearest.radii[second]
-
-
 @routine
-def _renew_shortlists(nearest: Nearest) -> None:
-    for group in range(nearest.ends.size):
-        end, cutoff = nearest.starts[group], nearest.cutoffs[1, group]
-        for pair in range(nearest.starts[group], nearest.starts[group + 1]):
-            nearest.shortlist[end] = pair
-            end += _sphere_bound(nearest, pair) < cutoff
-        nearest.ends[group], nearest.cutoffs[0, group] = end, cutoff
-    for geom in nearest.geoms[: nearest.mobile]:
-        for a in range(3):
-            nearest.listed_at[geom, a] = nearest.centres[geom, a]
-    nearest.drift[0] = nearest.is_stale[0] = 0
-
-
-@routine
-def place_cores(nearest: Nearest) -> None:
-    """At the pose that the world has."""
-    furthest = 0.0
-    for geom in nearest.geoms[: nearest.geoms.size if nearest.is_stale[0] else nearest.mobile]:
+def place_cores(nearest: Nearest, with_scenery: bool) -> None:
+    """At the pose that the world has; those that no joint moves only if the scenery is new."""
+    for geom in nearest.geoms[: nearest.geoms.size if with_scenery else nearest.mobile]:
         kind, core, box = nearest.kinds[geom], nearest.cores[geom], nearest.boxes[geom]
-        core[0], core[1], core[2], core[3] = _core_of(kind, nearest.sizes[geom], box)
-        radius = math.sqrt(core[0] ** 2 + core[1] ** 2 + core[2] ** 2) + core[3]
-        nearest.radii[geom] = math.inf if kind == _PLANE else radius
-        square = 0.0
+        if with_scenery:
+            core[0], core[1], core[2], core[3] = _core_of(kind, nearest.sizes[geom], box)
+            radius = math.sqrt(core[0] ** 2 + core[1] ** 2 + core[2] ** 2) + core[3]
+            nearest.radii[geom] = math.inf if kind == _PLANE else radius
+        axes = nearest.axes[geom]
         for a in range(3):
-            nearest.centres[geom, a] = nearest.places[geom, a]
-            for b in range(3 if kind > _BOX else 0):
-                nearest.centres[geom, a] += nearest.axes[geom, 3 * a + b] * box[b]
-            square += (nearest.centres[geom, a] - nearest.listed_at[geom, a]) ** 2
-        furthest = max(furthest, square)
-    nearest.drift[0] = nearest.sides * math.sqrt(furthest)
-    if nearest.is_stale[0]:
-        _renew_shortlists(nearest)
+            shift = axes[3 * a] * box[0] + axes[3 * a + 1] * box[1] + axes[3 * a + 2] * box[2]
+            nearest.centres[geom, a] = nearest.places[geom, a] + (shift if kind > _BOX else 0.0)
+    for k in range(len(nearest.pairs) if with_scenery else nearest.mobile_pairs.size):
+        pair = k if with_scenery else nearest.mobile_pairs[k]
+        for a in range(3):
+            nearest.spheres[a, pair] = nearest.centres[nearest.pairs[pair, 1], a]
+        nearest.spheres[3, pair] = nearest.radii[nearest.pairs[pair, 1]]
 
 
-@routine
-def lower_bound(nearest: Nearest, pair: int) -> float:
-    """The gap along the line from the larger core to the other's centre, or the spheres' [m]."""
+@kernel
+def _core(nearest: Nearest, geom: int) -> tuple[tuple[float, ...], ...]:
+    """Its centre, its axes and its sizes, as plain numbers, which stay in registers."""
+    middle, r, half = nearest.centres[geom], nearest.axes[geom], nearest.cores[geom]
+    axes = (r[0], r[3], r[6]), (r[1], r[4], r[7]), (r[2], r[5], r[8])
+    return (
+        (middle[0], middle[1], middle[2]),
+        axes[0],
+        axes[1],
+        axes[2],
+        (half[0], half[1], half[2], half[3]),
+    )
+
+
+@kernel
+def _bound_by_sphere(core: tuple[tuple[float, ...], ...], sphere: tuple[Lanes, ...]) -> Lanes:
+    """The signed distance from a core to one sphere, or to four [m]."""
+    middle, u, v, w, half = core
+    x, y, z = sphere[0] - middle[0], sphere[1] - middle[1], sphere[2] - middle[2]
+    a = abs(u[0] * x + u[1] * y + u[2] * z) - half[0]
+    b = abs(v[0] * x + v[1] * y + v[2] * z) - half[1]
+    c = abs(w[0] * x + w[1] * y + w[2] * z) - half[2]
+    inside, a, b, c = min(max(max(a, b), c), 0.0), max(a, 0.0), max(b, 0.0), max(c, 0.0)
+    return math.sqrt(a * a + b * b + c * c) + inside - half[3] - sphere[3]
+
+
+@kernel
+def _bound_by_plane(nearest: Nearest, pair: int) -> float:
+    """The gap along the line from the larger core to the other's centre [m]."""
     large, small = nearest.pairs[pair, 0], nearest.pairs[pair, 1]
     if nearest.radii[large] < nearest.radii[small]:
         large, small = small, large
     axes, x, y, z, gap = nearest.axes[large], 0.0, 0.0, 0.0, 0.0
+    start, end = nearest.centres[large], nearest.centres[small]
+    way = end[0] - start[0], end[1] - start[1], end[2] - start[2]
     for b in range(3):
-        along = 0.0
-        for a in range(3):
-            along += axes[3 * a + b] * (nearest.centres[small, a] - nearest.centres[large, a])
+        along = axes[b] * way[0] + axes[3 + b] * way[1] + axes[6 + b] * way[2]
         beyond = math.copysign(max(abs(along) - nearest.cores[large, b], 0.0), along)
         if nearest.kinds[large] == _PLANE:
             beyond, gap = 1.0 if b == 2 else 0.0, along - 1.0
         x, y, z = x + beyond * axes[b], y + beyond * axes[3 + b], z + beyond * axes[6 + b]
     length = math.sqrt(x * x + y * y + z * z)
     gap += length - nearest.cores[large, 3] - nearest.cores[small, 3]
-    axes = nearest.axes[small]
+    axes, extent = nearest.axes[small], 0.0
     for b in range(3):
-        gap -= (
-            abs(x * axes[b] + y * axes[3 + b] + z * axes[6 + b]) * nearest.cores[small, b] / length
-        )
-    return max(gap if length > 0.0 else -math.inf, _sphere_bound(nearest, pair))
+        extent += abs(x * axes[b] + y * axes[3 + b] + z * axes[6 + b]) * nearest.cores[small, b]
+    return gap - extent / length if length > 0.0 else -math.inf
+
+
+@routine
+def lower_bound(nearest: Nearest, pair: int) -> float:
+    """The better of the two [m]."""
+    at = nearest.spheres
+    sphere = at[0, pair], at[1, pair], at[2, pair], at[3, pair]
+    by_sphere = _bound_by_sphere(_core(nearest, nearest.pairs[pair, 0]), sphere)
+    return max(_bound_by_plane(nearest, pair), by_sphere)
 
 
 @kernel
@@ -194,38 +205,35 @@ def _insert(nearest: Nearest, pair: int, distance: float, count: int) -> None:
 
 
 @routine
-def _search_shortlist(nearest: Nearest, distance_address: int, world: World, group: int) -> float:
-    """Return the largest of the distances that were found."""
-    first, last, bounds = nearest.starts[group], nearest.ends[group], nearest.spare
-    count = min(nearest.starts[group + 1] - first, NEAREST)
-    for rank in range(count):
-        nearest.distances[rank] = math.inf
-    for at in range(first, last):
-        bounds[at] = _sphere_bound(nearest, nearest.shortlist[at])
-    # The likeliest come first, so that most others are skipped.
-    for turn in range(count + last - first if last > first else 0):
-        at = first + max(turn - count, 0)
-        for other in range(first, last if turn < count else first):
-            at = other if bounds[other] < bounds[at] else at
-        worst, distance, bounds[at] = nearest.distances[count - 1], bounds[at], math.inf
-        if distance < worst:
-            pair = nearest.shortlist[at]
-            distance, nearest.points[NEAREST, 0] = lower_bound(nearest, pair), math.nan
-            if not distance >= min(worst, nearest.sight[0]):
-                distance = measure_pair(nearest, distance_address, world, pair)
-            if distance < worst:
-                _insert(nearest, pair, distance, count)
-    return nearest.distances[count - 1]
+def _try_pair(nearest: Nearest, distance_address: int, world: World, pair: int, count: int) -> None:
+    worst, nearest.points[NEAREST, 0] = nearest.distances[count - 1], math.nan
+    distance = lower_bound(nearest, pair)
+    if not distance >= min(worst, nearest.sight[0]):
+        distance = measure_pair(nearest, distance_address, world, pair)
+    if distance < worst:
+        _insert(nearest, pair, distance, count)
 
 
-@kernel
+@routine
 def search_group(nearest: Nearest, distance_address: int, world: World, group: int) -> None:
     """Fill `found`, `distances` and `points`, after `place_cores`."""
-    for _ in range(2):
-        worst = _search_shortlist(nearest, distance_address, world, group)
-        cutoff, nearest.cutoffs[1, group] = nearest.cutoffs[0, group], worst + _SKIN
-        holds_all = worst <= cutoff - nearest.drift[0]
-        if not holds_all or cutoff > worst + 2.0 * _SKIN:
-            _renew_shortlists(nearest)
-        if holds_all:
-            break
+    starts, at, tried = nearest.starts, nearest.spheres, nearest.last_found[group]
+    count = min(starts[nearest.runs[group + 1]] - starts[nearest.runs[group]], NEAREST)
+    for rank in range(count):
+        nearest.distances[rank] = math.inf
+    for rank in range(count):  # these are likely to be near still, so most others are skipped
+        _try_pair(nearest, distance_address, world, tried[rank], count)
+    for run in range(nearest.runs[group], nearest.runs[group + 1]):
+        core, end = _core(nearest, nearest.pairs[starts[run], 0]), starts[run + 1]
+        for first in range(starts[run], end, LANES):
+            spheres = load(at[0], first), load(at[1], first), load(at[2], first), load(at[3], first)
+            bounds = _bound_by_sphere(core, spheres)
+            is_near = any_of(bounds < nearest.distances[count - 1])
+            for pair in range(first, min(first + LANES, end) if is_near else 0):
+                is_new = lane(bounds, pair - first) < nearest.distances[count - 1]
+                for rank in range(count):
+                    is_new &= pair != tried[rank]
+                if is_new:
+                    _try_pair(nearest, distance_address, world, pair, count)
+    for rank in range(count if nearest.distances[count - 1] < math.inf else 0):
+        tried[rank] = nearest.found[rank]

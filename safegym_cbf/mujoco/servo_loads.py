@@ -13,9 +13,11 @@ from safegym_cbf.model.servos import SPEED, Servos, move_state
 from safegym_cbf.mujoco import copies
 from safegym_cbf.mujoco.forward import is_sane, run, write_positions, write_speeds
 from safegym_cbf.mujoco.library import Library, World, library, world_of
+from safegym_cbf.mujoco.links import Links, allocate_links, pose_links
 from safegym_cbf.mujoco.physics import Layout
 
 _NUDGE = 1e-6  # rad or m
+_AROUND_GEOMS = int(mujoco.mjtWrap.mjWRAP_SPHERE), int(mujoco.mjtWrap.mjWRAP_CYLINDER)
 
 
 class Loads(NamedTuple):
@@ -23,6 +25,7 @@ class Loads(NamedTuple):
 
     mj: Library
     world: World
+    links: Links
     layout: Layout
     servos: Servos
     moves: Matrix  # of qvel, for a unit speed of each (servo, dof)
@@ -43,8 +46,9 @@ def allocate_loads(data: mujoco.MjData, layout: Layout, servos: Servos) -> Loads
     views = data.qfrc_bias, data.qfrc_passive, data.qfrc_gravcomp
     of_dofs = copies.joint_damping(model), model.jnt_actgravcomp[model.dof_jntid].astype(float)
     scratch = np.zeros(servos.moves.shape[2]), np.zeros(model.nv)
+    links = allocate_links(model, not np.isin(model.wrap_type, _AROUND_GEOMS).any())
     return Loads(
-        library(), world_of(data, model), layout, servos, moves, *of_dofs, *views, *scratch
+        library(), world_of(data, model), links, layout, servos, moves, *of_dofs, *views, *scratch
     )
 
 
@@ -63,7 +67,8 @@ def _fill_bias(loads: Loads, is_posed: bool, bias: Vector) -> None:
     mj, world = loads.mj, loads.world
     if not is_posed:
         write_positions(world, loads.layout, loads.state)
-        for stage in (mj.kinematics, mj.comPos, mj.tendon):
+        pose_links(loads.links, mj.kinematics, world)
+        for stage in (mj.comPos, mj.tendon):
             run(stage, world)
     run(mj.fwdVelocity, world)
     for dof in range(loads.by_dof.size):

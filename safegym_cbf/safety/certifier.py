@@ -18,6 +18,7 @@ from safegym_cbf.model.periods import Unwrapper
 from safegym_cbf.model.simulator import System
 from safegym_cbf.safety import inputs
 from safegym_cbf.safety.construction import constraints_for, control_map_for, engine_for
+from safegym_cbf.safety.inputs import FLOAT
 from safegym_cbf.safety.model_files.format import SavedModel, load_model, save_model
 from safegym_cbf.safety.one_step.engine import constraints_at
 from safegym_cbf.safety.plausibility import Plausibility
@@ -27,7 +28,6 @@ from safegym_cbf.safety.shared.learned_error import LearnedError
 from safegym_cbf.safety.shared.lookahead_settings import Lookahead, is_in_use
 from safegym_cbf.safety.shared.method import Method, resolve_method, with_lookahead
 
-_FLOAT = np.dtype(np.float64)
 _NO_TIME = np.zeros(1)
 
 
@@ -131,8 +131,10 @@ class Certifier:
         )
         if self._engine.is_governor:
             self._sizes = self._sizes._replace(n_positions=self.n_measured)
+        self._positions_alone = (self.n_measured,) if self._engine.is_governor else None
+        self._period = np.array([self.dt])
         self._raises, self._has_warned = on_infeasible == "raise", False
-        self._cast = None if bounds.dtype == _FLOAT else bounds.dtype
+        self._cast = None if bounds.dtype == FLOAT else bounds.dtype
         self._plants, self._has_observed, self._times = np.arange(1), False, _NO_TIME
 
     def _read_model(self, path: PathLike | SavedModel) -> SavedModel:
@@ -156,11 +158,12 @@ class Certifier:
                 or raise.
         """
         try:
-            states, desired_actions = np.asarray(x, _FLOAT, "C"), np.asarray(u_desired, _FLOAT, "C")
+            states, desired_actions = np.asarray(x, FLOAT, "C"), np.asarray(u_desired, FLOAT, "C")
         except (TypeError, ValueError):
             raise inputs.diagnose(self._sizes, x=x, u_desired=u_desired) from None
-        if self._engine.is_governor:
-            x = states = self._whole(states)
+        has_speeds = states.shape[-1:] != self._positions_alone
+        if not has_speeds:
+            x = states = self._sizes.whole(states)
         is_single = states.ndim == 1
         if is_single:
             states, desired_actions = states[None], desired_actions[None]
@@ -178,6 +181,7 @@ class Certifier:
         if self.scenes:
             self._surroundings.check_seen()
         unwrapped = self._unwrap(states, stride) if self._angles.is_needed else states
+        self._engine.has_speeds = has_speeds
         rows, worst = self._engine.certify(stride, unwrapped, desired_actions, self._times)
         if worst == BAD_INPUT:
             raise inputs.diagnose(self._sizes, x=x if is_single else states, u_desired=u_desired)
@@ -193,18 +197,6 @@ class Certifier:
             if failed.any():
                 self._report_infeasible(certificate, states[failed.argmax()])
         return certificate
-
-    def _whole(self, x: Any) -> Any:
-        """States, with zeros for the speeds if a robot with servos gave its positions alone."""
-        if not self._engine.is_governor:
-            return x
-        states, size = checks.numbers("The state x", x), self.system.n_states
-        self._engine.has_speeds = states.shape[-1:] != (self.n_measured,)
-        if self._engine.has_speeds:
-            return states
-        whole = np.zeros((*states.shape[:-1], size))
-        whole[..., : self.n_measured] = states
-        return whole
 
     def _unwrap(self, states: np.ndarray, stride: int) -> np.ndarray:
         if states.shape[1] != self.system.n_states:
@@ -250,11 +242,13 @@ class Certifier:
         With a leading axis, each row is the same step of another plant; `mask` is then False
         for the plants that did not step.
         """
-        start, had_speeds = self._whole(x), self._engine.has_speeds
-        states, actions, ends = inputs.as_batches(self._sizes, start, u, self._whole(x_next))
-        if had_speeds != self._engine.has_speeds:
+        states, actions, ends = inputs.as_batches(self._sizes, x, u, x_next)
+        self._engine.has_speeds = states.shape[1:] != self._positions_alone
+        if self._engine.has_speeds != (ends.shape[1:] != self._positions_alone):
             raise InvalidInputError("Give the speeds in both x and x_next, or in neither.")
-        periods = np.array([self.dt]) if dt is None else inputs.periods(dt, len(states))
+        if not self._engine.has_speeds:
+            states, ends = self._sizes.whole(states), self._sizes.whole(ends)
+        periods = self._period if dt is None else inputs.periods(dt, len(states))
         plants, rows = self._plants, len(states)
         if mask is not None:
             periods = np.broadcast_to(periods, rows)
@@ -337,7 +331,7 @@ class Certifier:
             raise InvalidInputError(
                 f"This certifier has {len(self.scenes)} scene(s); give obstacles for each."
             )
-        state = checks.finite("The state x", self._whole(x), (self.system.n_states,))
+        state = checks.finite("The state x", self._sizes.whole(x), (self.system.n_states,))
         self._engine.show(plant := inputs.plant_index(plant, len(self._plants)))
         self._surroundings.show(plant, state, tables)
 
@@ -351,26 +345,26 @@ class Certifier:
         They are what `certify` enforces, unless it looks ahead.
         """
         now = inputs.times(t, 1) if self._constraints.depends_on_time else _NO_TIME
-        state = checks.finite("x", self._whole(x), (self.system.n_states,))
+        state = checks.finite("x", self._sizes.whole(x), (self.system.n_states,))
         return constraints_at(self._memory, self._angles.states(state, self._plants[0]), now[0])
 
     def clearances(self, x: Any, t: float | None = None, plant: int = 0) -> dict[str, float]:
         """Each barrier's least h at `x`, and each scene's, by their `labels`."""
         now = inputs.times(t, 1)[0] if self._constraints.depends_on_time else 0.0
-        state = checks.finite("x", self._whole(x), (self.system.n_states,))
+        state = checks.finite("x", self._sizes.whole(x), (self.system.n_states,))
         self._engine.show(plant := inputs.plant_index(plant, len(self._plants)))
         found = self._surroundings.clearances(plant, state, now)
         return dict(zip(self.labels, found.tolist(), strict=True))
 
     def ctrl_of(self, x: Any, u: Any) -> np.ndarray:
         """The model's input for the action `u` at the state `x`: what `ctrl=` makes of it."""
-        state = checks.finite("x", self._whole(x), (self.system.n_states,))
+        state = checks.finite("x", self._sizes.whole(x), (self.system.n_states,))
         action = checks.finite("u", u, self.action_space.shape)
         return self._map.inputs(state[None], action[None])[0] if self._map else action
 
     def learned(self, x: Any, plant: int = 0) -> LearnedError:
         """The learned errors of f and g at each row of `x`, and how sure they are."""
-        states = checks.finite("x", self._whole(x))
+        states = checks.finite("x", self._sizes.whole(x))
         if states.ndim != 2 or states.shape[1] != self.system.n_states:
             raise InvalidInputError(
                 f"x must have shape (states, {self.system.n_states}), not {states.shape}."

@@ -16,6 +16,7 @@ from safegym_cbf.learning.knode import KNODE
 from safegym_cbf.model.simulator import System
 from safegym_cbf.safety.qp.fallback import check_solver
 
+FLOAT = np.dtype(np.float64)
 _MEANING = {"x": "The state x", "x_next": "The next state x_next", "u": "The action u"}
 
 
@@ -26,6 +27,15 @@ class Sizes(NamedTuple):
     n_states: int
     n_inputs: int
     n_positions: int = 0  # if those alone serve as a state
+
+    def whole(self, x: Any) -> np.ndarray:
+        """States, with zeros for the speeds if they are positions alone."""
+        states = checks.numbers("The state x", x)
+        if not self.n_positions or states.shape[-1:] != (self.n_positions,):
+            return states
+        whole = np.zeros((*states.shape[:-1], self.n_states))
+        whole[..., : self.n_positions] = states
+        return whole
 
 
 def check_continuous(space: Any) -> None:
@@ -145,7 +155,14 @@ def check_step(system: Sizes, space: Box, x: np.ndarray, u: np.ndarray, x_next: 
 
 def as_batches(system: Sizes, x: Any, u: Any, x_next: Any) -> tuple[np.ndarray, ...]:
     """The three as float64 matrices."""
-    arrays = checks.numbers("x", x), checks.numbers("u", u), checks.numbers("x_next", x_next)
+    try:
+        arrays = (
+            np.asarray(x, FLOAT, "C"),
+            np.asarray(u, FLOAT, "C"),
+            np.asarray(x_next, FLOAT, "C"),
+        )
+    except (TypeError, ValueError):
+        raise diagnose(system, x=x, u=u, x_next=x_next) from None
     if arrays[0].ndim == arrays[1].ndim == arrays[2].ndim == 1:
         return arrays[0][None], arrays[1][None], arrays[2][None]
     if arrays[0].ndim == arrays[1].ndim == arrays[2].ndim == 2:

@@ -331,3 +331,21 @@ def test_a_loose_obstacle_leaves_the_servos_to_the_governor():
     model = mujoco.MjModel.from_xml_string(PUSHER.format("", "", ""))
     limits, space = [KeepApart("finger", "block", 0.01)], gym.spaces.Box(-1, 1, (1,))
     assert Certifier(MujocoModel(model, 0.02), limits, space, 0.02)._engine.is_governor
+
+
+def test_servos_that_chatter_between_their_force_limits_keep_their_speed_limit():
+    """Two joints in line have little inertia against each other, and MuJoCo's step overshoots."""
+    model = mujoco.MjModel.from_xml_string("""
+    <mujoco><option integrator="implicitfast"/><default><joint armature=".1" damping="1"/>
+      <position kp="4500" kv="450" forcerange="-80 80" ctrlrange="-3 3"/></default>
+      <worldbody><body><joint name="a"/><geom size=".05"/><body pos="0 0 .3"><joint name="b"/>
+      <geom size=".1" pos=".4 0 0"/></body></body></worldbody>
+      <actuator><position joint="a"/><position joint="b"/></actuator></mujoco>""")
+    arm = Arm(model, ROUGH)
+    env, speeds = guarded(arm, [JointSpeed(SPEED)]), []
+    for seed in range(8):
+        env.reset(seed=seed)
+        for action in map(policy(arm, ("wander", "random")[seed % 2], seed), range(300)):
+            assert env.step(action)[-1]["safety"]["status"] == "certified"
+            speeds.append(np.abs(arm.data.qvel).max())
+    assert SPEED / 2 < max(speeds) < SPEED

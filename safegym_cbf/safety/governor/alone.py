@@ -3,6 +3,7 @@
 import math
 
 from safegym_cbf.compiled.jit import kernel, routine
+from safegym_cbf.compiled.lanes import LANES, lane, load
 from safegym_cbf.compiled.packing import Vector
 from safegym_cbf.compiled.vectors import copy_vector
 from safegym_cbf.estimation.servo_errors import target_deviation
@@ -13,6 +14,7 @@ from safegym_cbf.model.servos import (
     SPEED,
     TARGET,
     loaded_law,
+    loaded_laws,
     resting_command,
     resting_position,
     sets_speed,
@@ -30,8 +32,9 @@ _SPARED = 0.02  # of a speed limit, for what the others add and the rollout find
 # Of a speed limit: how fast a corrected target moves. A stiff servo ripples about that speed, and
 # faster steps would set it swinging.
 _TARGET_PACE = 0.56
-_BISECTIONS = 9  # on a scale that is quadratic about the last command: to a milliradian near it
+_SECANTS, _NEAR_ENOUGH = 9, 0.004  # at most, to find a speed to within that share of its limit
 _LEAST_PROBE = 0.03  # of the trusted lead; a shorter secant would measure friction
+_HELD, _FIRST_PROBE, _LATER_PROBE = range(PEAK, PEAK + 3)  # rows of `probes`, after q, v and a
 
 
 @kernel
@@ -50,7 +53,7 @@ def _fastest(g: Governor, j: int, command: float, sign: float) -> float:
     fastest = -math.inf
     for step in range(g.horizon[0]):
         first = sign * now[SPEED]
-        now, least, greatest = step_alone(g.model, j, law, now, command, 1)
+        now, least, greatest = step_alone(g.model, law, now, command, 1)
         peak, last = greatest if sign > 0.0 else -least, sign * now[SPEED]
         fastest = max(fastest, peak if peak > first else last)
         if step and last <= first:
@@ -62,24 +65,48 @@ def _fastest(g: Governor, j: int, command: float, sign: float) -> float:
 
 
 @kernel
+def _between(
+    g: Governor, j: int, sign: float, safe: tuple[float, float], bold: tuple[float, float],
+    allowed: float, tolerance: float,
+) -> float:  # fmt: skip
+    """A command whose speed is just within `allowed`, by the Illinois method.
+
+    `safe` and `bold` are a command and its speed, on either side of that.
+    """
+    aim, last = allowed - 0.5 * tolerance, 0
+    low, below, high, above = safe[0], aim - safe[1], bold[0], bold[1] - aim
+    for _ in range(_SECANTS if below > 0.5 * tolerance else 0):
+        middle = low + (high - low) * below / (below + above)
+        excess = _fastest(g, j, middle, sign) - aim
+        if abs(excess) <= 0.5 * tolerance:
+            return middle
+        if excess < 0.0:
+            low, below, above, last = middle, -excess, above * (0.5 if last < 0 else 1.0), -1
+        else:
+            high, above, below, last = middle, excess, below * (0.5 if last > 0 else 1.0), 1
+    return low
+
+
+@kernel
 def _boldest(g: Governor, j: int, side: int, nearest: float, farthest: float) -> float:
     """The command furthest to one side that keeps the speed limit there, or comes nearest to it."""
     c, sign, held = g.commands.size + j, 2.0 * side - 1.0, g.hold.commands[j]
     limit, speed = sign * g.allowances.limits[side, c], max(sign * g.arrival[PEAK, j], 0.0)
-    reserve = _SPARED + COUPLING * g.allowances.activity[j]
+    reserve = _SPARED + COUPLING * g.allowances.activity[c]
     allowed = limit - reserve * abs(limit) - g.allowances.seen[c]
     allowed = min(allowed, speed + (allowed - speed) / g.allowances.spread[c])
-    if not limit < math.inf or _fastest(g, j, farthest, sign) <= allowed:
+    if not limit < math.inf:
         return farthest
-    end, low, high = farthest, 0.0, 1.0
-    if _fastest(g, j, held, sign) > allowed:  # it must brake
-        end, low, high = nearest, 1.0, 0.0
-        allowed = max(allowed, _fastest(g, j, nearest, sign) + _SPARED * abs(limit))
-    for _ in range(_BISECTIONS):
-        middle = 0.5 * (low + high)
-        is_allowed = _fastest(g, j, held + middle**2 * (end - held), sign) <= allowed
-        low, high = (middle, high) if is_allowed else (low, middle)
-    return held + low**2 * (end - held)
+    bold = farthest, _fastest(g, j, farthest, sign)
+    if bold[1] <= allowed:
+        return farthest
+    safe = held, _fastest(g, j, held, sign)
+    if safe[1] > allowed:  # it must brake
+        bold, safe = safe, (nearest, _fastest(g, j, nearest, sign))
+        allowed = max(allowed, safe[1] + _SPARED * abs(limit))
+    if bold[1] <= allowed:
+        return bold[0]
+    return _between(g, j, sign, safe, bold, allowed, _NEAR_ENOUGH * abs(limit))
 
 
 @kernel
@@ -148,7 +175,7 @@ def seems_slow(g: Governor, commands: Vector) -> bool:
 @routine
 def keep_speed_limits(g: Governor) -> None:
     """Narrow `box` to the commands after which each servo keeps its own speed limits."""
-    m, changes = g.commands.size, g.chord
+    m, changes = g.commands.size, g.changes
     copy_vector(g.hold.changes[0], changes)
     for j in range(m):  # as if each sped up by as much as it may
         width = g.allowances.limits[1, m + j] - g.allowances.limits[0, m + j]
@@ -165,29 +192,43 @@ def keep_speed_limits(g: Governor) -> None:
         g.box[0, j], g.box[1, j] = low, high
 
 
+@kernel
+def _add_alone(g: Governor, first: int, turn: int) -> None:
+    """Add four servos' paths to `response`: under the last commands, or in turn 1 the probes."""
+    model, m, last, probes = g.model, g.commands.size, g.hold.last[0], g.probes
+    now = load(probes[POSITION], first), load(probes[SPEED], first), load(probes[TARGET], first)
+    law, command = loaded_laws(model, first), load(probes[_HELD], first)
+    for k in range(1, last + 1):
+        probe = load(probes[_FIRST_PROBE if k == 1 else _LATER_PROBE], first) * float(turn)
+        if k < last:
+            length = stage_length(g, g.hold.steps[k - 1] - g.hold.steps[0])
+            now = step_alone(model, law, now, command + probe, length)[0]
+        for j in range(first, min(first + LANES, m)):
+            weight = (2 * turn - 1) * model.servos.is_felt[j] / probes[_FIRST_PROBE, j]
+            q, v = lane(now[POSITION], j - first), lane(now[SPEED], j - first)
+            if k == last:
+                target = now[TARGET] if model.servos.integrates[j] else command + probe
+                q, v = resting_position(model, j, q, lane(target, j - first)), 0.0
+            g.response[k, j] = g.response[k, j] + weight * q if turn else weight * q
+            g.response[k, m + j] = g.response[k, m + j] + weight * v if turn else weight * v
+
+
 @routine
 def fill_response(g: Governor, towards: Vector) -> None:
     """By secants from the last commands, on the stages of `hold`."""
-    model, m, last = g.model, g.commands.size, g.hold.last[0]
+    m, last, probes = g.commands.size, g.hold.last[0], g.probes
     for j in range(m):
-        law, held = loaded_law(model, j), g.hold.commands[j]
-        probe = math.copysign(
-            max(abs(towards[j] - held), _LEAST_PROBE * _lead(g, j)), towards[j] - held
-        )
-        for k in range(last + 1):
-            g.response[k, j] = g.response[k, m + j] = 0.0
-        for turn in range(2 * model.servos.is_felt[j]):
-            now = g.arrival[POSITION, j], g.arrival[SPEED, j], g.arrival[TARGET, j]
-            command, weight = held + turn * probe, (2 * turn - 1) / probe
-            for k in range(1, last):
-                length = stage_length(g, g.hold.steps[k - 1] - g.hold.steps[0])
-                now = step_alone(model, j, law, now, command, length)[0]
-                g.response[k, j] += weight * now[POSITION]
-                g.response[k, m + j] += weight * now[SPEED]
-                command = held if sets_speed(model.servos, j) else command
-            target = now[TARGET] if model.servos.integrates[j] else command
-            g.response[last, j] += weight * resting_position(model, j, now[POSITION], target)
+        for row in (POSITION, SPEED, TARGET):
+            probes[row, j] = g.arrival[row, j]
+        held = probes[_HELD, j] = g.hold.commands[j]
+        size = max(abs(towards[j] - held), _LEAST_PROBE * _lead(g, j))
+        probes[_FIRST_PROBE, j] = math.copysign(size, towards[j] - held)
+        probes[_LATER_PROBE, j] = 0.0 if sets_speed(g.model.servos, j) else probes[_FIRST_PROBE, j]
+    for first in range(0, m, LANES):
+        for turn in range(2):
+            _add_alone(g, first, turn)
     for c in range(2 * m):
         g.largest_response[c] = 0.0
         for k in range(last + 1):
-            g.largest_response[c] = max(g.largest_response[c], abs(g.response[k, c]))
+            if abs(g.response[k, c]) > abs(g.largest_response[c]):
+                g.largest_response[c] = g.response[k, c]

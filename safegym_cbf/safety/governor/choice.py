@@ -22,7 +22,7 @@ from safegym_cbf.safety.governor.alone import (
 from safegym_cbf.safety.governor.margins import set_allowances, uncertain_change, worst_factor
 from safegym_cbf.safety.governor.paths import fill_moved, pass_delay, roll_out, set_horizon
 from safegym_cbf.safety.governor.state import BOUND, Governor, Path
-from safegym_cbf.safety.qp.projection import SOLVED, project, set_desired
+from safegym_cbf.safety.qp.projection import SOLVED, resume, set_desired
 from safegym_cbf.safety.qp.ranking import serve_ranks
 from safegym_cbf.safety.shared.allowances import VERIFIED_SHARE
 from safegym_cbf.safety.shared.certificate import NO_BLOCKER
@@ -48,7 +48,7 @@ def _commands_of(g: Governor, action: Vector, commands: Vector) -> None:
 @kernel
 def _prepare(g: Governor, plant: int, t: float) -> None:
     """Fill the commands of `hold`, and the allowances where those lead."""
-    model, rest = g.model, g.trial.changes[0]
+    model, rest = g.model, g.slopes.origin
     _commands_of(g, g.desired, g.trial.commands)
     set_horizon(g)
     pass_delay(g, plant, t)
@@ -167,28 +167,29 @@ def _pose_box(g: Governor, keeps_cuts: bool) -> None:
     m, rank = g.commands.size, 0
     for row in range(g.h.size):
         rank = max(rank, g.ws.constraints.ranks[row] + 1)
-    for at in range(2 * m if keeps_cuts else g.ranks.size):
-        for j in range(m):
-            g.normal[j] = (
-                1.0 - 2.0 * (at // m)
-                if at < 2 * m and at % m == j and g.model.servos.is_felt[j]
-                else 0.0
-            )
-        _set_row(g, at, 0.0, g.box[min(at // m, 1)], rank if at < 2 * m else 0)
-    g.cuts[0] = g.cuts[0] if keeps_cuts else 2 * m
+    qp = g.projection
+    for at in range(2 * m):
+        side, j = at >= m, at - m if at >= m else at
+        sign = (1.0 - 2.0 * side) * g.model.servos.is_felt[j]
+        for a in range(qp.low.size):
+            qp.normals[at, a] = sign * g.by_action[j, a]
+        g.bounds[at] = sign * (g.offsets[j] - g.box[int(side), j]) if sign else 0.0
+        g.ranks[at] = rank
+    qp.used[0] = qp.used[0] if keeps_cuts else 2 * m
 
 
 @routine
-def _solve(g: Governor) -> None:
+def _solve(g: Governor, has_only_grown: bool) -> None:
     """Into `trial.commands`. Where the rows contradict each other, the lowest rank gives way."""
     qp = g.projection
     copy_vector(g.bounds, qp.offsets)
     set_desired(qp, g.desired)
-    if project(qp) != SOLVED:
+    if resume(qp, has_only_grown) != SOLVED:
         copy_vector(g.bounds, qp.offsets)
         for at in range(g.ranks.size):
             qp.ranks[at] = g.ranks[at]
         serve_ranks(qp, g.ranks[0])
+        qp.slots[0] = -1
     _commands_of(g, qp.action, g.trial.commands)
 
 
@@ -196,19 +197,21 @@ def _solve(g: Governor) -> None:
 def _cut(g: Governor, path: Path) -> None:
     """Add rows until the answer meets every aim on the linear model of `path`."""
     for _ in range(_CUTTING_ROUNDS):
-        before = g.cuts[0]
+        before = g.projection.used[0]
         copy_vector(g.trial.commands, g.commands)
         for row in range(g.h.size):
             shortfall = _worst_stage(g, path, row, g.commands)
             if (
                 VERIFIED_SHARE * g.allowances.margins[row] / 2 < shortfall < math.inf
-                and g.cuts[0] < g.ranks.size
+                and g.projection.used[0] < g.ranks.size
             ):
-                _set_row(g, g.cuts[0], -shortfall, g.commands, g.ws.constraints.ranks[row])
-                g.cuts[0] += 1
-        if g.cuts[0] == before:
+                _set_row(
+                    g, g.projection.used[0], -shortfall, g.commands, g.ws.constraints.ranks[row]
+                )
+                g.projection.used[0] += 1
+        if g.projection.used[0] == before:
             break
-        _solve(g)
+        _solve(g, True)
 
 
 @kernel
@@ -221,7 +224,7 @@ def _draw_in(g: Governor, share: float) -> None:
         g.box[0, j] = max(g.box[0, j], held - width) if share else held
         g.box[1, j] = min(g.box[1, j], held + width) if share else held
     _pose_box(g, share > 0.0)
-    _solve(g)
+    _solve(g, False)
 
 
 @routine
@@ -240,7 +243,7 @@ def _copy_path(source: Path, target: Path) -> None:
 def _may_stay(g: Governor) -> bool:
     """Whether the last commands are safe enough, and a barrier leaves nothing to gain by moving."""
     m, gain, is_slight = g.commands.size, 0.0, True
-    result = g.hold.is_verified[0] != 0 and g.cuts[0] > 2 * m
+    result = g.hold.is_verified[0] != 0 and g.projection.used[0] > 2 * m
     for row in range(g.h.size):
         result &= g.hold.least_slack[row] >= -_STILL * g.allowances.margins[row]
     _commands_of(g, g.desired, g.commands)
@@ -256,7 +259,7 @@ def _may_stay(g: Governor) -> bool:
 @kernel
 def _search(g: Governor, t: float) -> None:
     _pose_box(g, False)
-    _solve(g)
+    _solve(g, False)
     fill_response(g, g.trial.commands)
     for attempt, share in enumerate(_SHARES):
         if attempt:
@@ -287,13 +290,18 @@ def _search(g: Governor, t: float) -> None:
 @kernel
 def _blocker(g: Governor) -> int:
     """The constraint that the desired action is furthest from meeting, as a command."""
-    found, furthest = NO_BLOCKER, 0.0
+    slopes, m, found, furthest = g.slopes, g.commands.size, NO_BLOCKER, 0.0
     _commands_of(g, g.desired, g.commands)
     for row in range(g.h.size):
-        shortfall, square = _worst_stage(g, g.hold, row, g.commands), 1e-300
-        for j in range(g.normal.size):
-            square += g.normal[j] ** 2
-        if shortfall**2 > furthest * square:
+        shortfall, square = -g.hold.least_slack[row], 1e-300
+        for entry in range(slopes.starts[row], slopes.starts[row + 1]):
+            c = slopes.coordinates[entry]
+            j = c - m if c >= m else c
+            change = g.largest_response[c] * (g.commands[j] - g.hold.commands[j])
+            shortfall -= slopes.values[entry] * change * worst_factor(g, entry, change)
+            square += (slopes.values[entry] * g.largest_response[c]) ** 2
+        shortfall += _aim(g, g.hold.last[0], row)
+        if shortfall * abs(shortfall) > furthest * square:
             found, furthest = row, shortfall**2 / square
     return found
 

@@ -121,13 +121,19 @@ class GovernorEngine(OnSimulator):
         self, plants: np.ndarray, x: np.ndarray, u: np.ndarray, x_next: np.ndarray, dt: np.ndarray
     ) -> bool:
         """As in `Engine`, with `u` as the simulator's inputs."""
-        is_simple, steps = self._shows_one_scenery(), self._steps
-        if not is_simple and not self._are_usable(u, self.constraints.system.n_inputs, x, x_next):
-            return False
-        for own in (slice(None),) if is_simple else self._own_batches(plants, x):
-            given = plants[own], x[own], self.has_speeds, u[own], x_next[own], of_rows(dt, own)
-            if not steps.observe(steps.packed, *given, self._inputs.is_identity):
+        steps, is_action = self._steps, self._inputs.is_identity
+        if self._shows_one_scenery():
+            if not steps.observe(
+                steps.packed, plants, x, self.has_speeds, u, x_next, dt, is_action
+            ):
                 return False
+        elif self._are_usable(u, self.constraints.system.n_inputs, x, x_next):
+            for own in self._own_batches(plants, x):
+                given = plants[own], x[own], self.has_speeds, u[own], x_next[own], of_rows(dt, own)
+                if not steps.observe(steps.packed, *given, is_action):
+                    return False
+        else:
+            return False
         if self.memory.train(self.quantile()):
             self.take_model()
         return True

@@ -20,7 +20,7 @@ from safegym_cbf.model.servos import (
     read_motion,
     unknown_load,
 )
-from safegym_cbf.safety.governor.margins import score_step
+from safegym_cbf.safety.governor.margins import LEAST_ERRORS, score_step
 from safegym_cbf.safety.governor.state import Governor
 
 _PAUSE = 3.0  # periods: a longer step is too coarse for the model
@@ -57,6 +57,8 @@ def _remember_load(g: Governor, plant: int, predicted: Matrix, end: Matrix, dt: 
         missed = law.mass * (end[SPEED, j] - predicted[SPEED, j])
         missed += damping * (end[POSITION, j] - predicted[POSITION, j])
         blur = math.sqrt(law.mass**2 * noise[j, SPEED] + damping**2 * noise[j, POSITION])
+        # A load that sags the servo by less than its least margin is not worth a round.
+        blur = max(blur, LEAST_ERRORS[POSITION] * firmness(model, j) * dt)
         load = unknown_load(model, j, g.errors.mean[plant, best, j], predicted[TARGET, j])
         load += missed / dt
         moving = law.mass * abs(end[SPEED, j] - g.start[SPEED, j])

@@ -14,7 +14,7 @@ from safegym_cbf.barriers.clearances import differentiate_clearances, evaluate_c
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Matrix, Vector
 from safegym_cbf.estimation.servo_errors import likeliest, target_deviation
-from safegym_cbf.model.servos import PEAK, POSITION, SPEED, loaded_law, sets_speed
+from safegym_cbf.model.servos import PEAK, POSITION, SPEED, fill_chatter, loaded_law, sets_speed
 from safegym_cbf.safety.governor.state import BOUND, Governor, Path
 from safegym_cbf.safety.shared.allowances import HEADROOM
 from safegym_cbf.safety.shared.quantile import count_step, follow_score
@@ -26,9 +26,10 @@ _DOUBT_SIGMAS = 2.0
 _SAG_SHARE = 0.35  # of a load's deviation; the rest is found while the servo slows down
 _LATE_STOP = 2.0  # times as far, if a speed acts a step late, which steady motion does not show
 # rad or m, and the same a second: friction's, and a sensor's before it is known
-_LEAST_ERRORS = 3e-3, 0.03
+LEAST_ERRORS = 3e-3, 0.03
 _REACTION_STEPS = 2.0  # beyond the delay, until a command answers an error
-_LARGEST_SHARE = 0.1  # of the distance between a coordinate's limits, so that the set stays open
+# Of the distance between a position's limits, and a speed's, so that the set stays open.
+_LARGEST_SHARES = 0.1, 0.2
 
 
 @kernel
@@ -52,8 +53,9 @@ def uncertain_change(g: Governor, path: Path, k: int, c: int) -> float:
 @kernel
 def worst_factor(g: Governor, entry: int, change: float) -> float:
     """s if a change lowers the entry's h, and otherwise 1 / s."""
-    spread = g.allowances.spread[g.slopes.coordinates[entry]]
-    return spread if g.slopes.values[entry] * change < 0.0 else 1.0 / spread
+    c = g.slopes.coordinates[entry]
+    spread, shrinkage = g.allowances.spread[c], g.allowances.shrinkage[c]
+    return spread if g.slopes.values[entry] * change < 0.0 else shrinkage
 
 
 @kernel
@@ -67,7 +69,7 @@ def fill_activity(g: Governor, changes: Vector, before: Vector) -> None:
         second, busiest = max(second, min(share, first)), j if share > first else busiest
         first = max(first, share)
     for j in range(m):
-        g.allowances.activity[j] = second if j == busiest else first
+        g.allowances.activity[m + j] = second if j == busiest else first
 
 
 @kernel
@@ -95,7 +97,8 @@ def score_step(g: Governor, plant: int, predicted: Matrix, end: Matrix) -> None:
 
 @kernel
 def _fill_slopes(g: Governor, x: Vector, t: float) -> None:
-    slopes, moves, m, h = g.slopes, g.model.servos.moves, g.commands.size, g.trial.h[0]
+    slopes, moves, m, h = g.slopes, g.model.servos.moves, g.commands.size, g.slopes.intercepts
+    h = h[: g.h.size]
     evaluate_clearances(g.barriers, x, t, 0.0, h)
     differentiate_clearances(g.barriers, x, t, 0.0, slopes.sizes, h, slopes.by_state)
     for row in range(h.size):
@@ -103,7 +106,8 @@ def _fill_slopes(g: Governor, x: Vector, t: float) -> None:
             order, j, total = slopes.coordinates[entry] // m, slopes.coordinates[entry] % m, 0.0
             for i in g.barriers.watched:
                 total += slopes.by_state[row, i] * moves[order, j, i]
-            slopes.values[entry] = total
+            slopes.values[entry] = slopes.table[slopes.coordinates[entry], row] = total
+            h[row] -= total * slopes.origin[slopes.coordinates[entry]]
 
 
 @kernel
@@ -122,23 +126,30 @@ def _fill_limits(g: Governor) -> None:
 
 @routine
 def set_allowances(g: Governor, plant: int, x: Vector, t: float) -> None:
-    """Fill the slopes at `x`, and then all of `allowances`."""
+    """Fill the slopes at `x`, which is their `origin`, and then all of `allowances`."""
     allowances, slopes, servos, m = g.allowances, g.slopes, g.model.servos, g.commands.size
     _fill_slopes(g, x, t)
     _fill_limits(g)
+    fill_chatter(g.model, g.normal)
     reaction = math.sqrt(g.errors.delays[likeliest(g.errors, plant)] + _REACTION_STEPS)
     for c in range(2 * m):
         order, j, level = c // m, c % m, HEADROOM * g.quantile.level[plant, c]
-        seen = reaction * level + _LEAST_ERRORS[order]
+        seen = max(reaction * level, order * g.normal[j]) + LEAST_ERRORS[order]
         if not (order or sets_speed(servos, j)):  # in steady motion, a lag passes for a load
             seen = math.hypot(seen, _SAG_SHARE * target_deviation(g.errors, g.model, plant, j))
         seen += allowances.push * abs(servos.scale[j]) * (order == sets_speed(servos, j))
         width = allowances.limits[1, c] - allowances.limits[0, c]
-        allowances.seen[c] = min(seen, _LARGEST_SHARE * max(width, 0.0))
+        allowances.seen[c] = min(seen, _LARGEST_SHARES[order] * max(width, 0.0))
         lateness = _LATE_STOP if sets_speed(servos, j) and not order else 1.0
         allowances.spread[c] = lateness * spread_of(g, plant, j)
+        allowances.shrinkage[c] = 1.0 / allowances.spread[c]
     for row in range(g.h.size):
         square = 0.0
         for entry in range(slopes.starts[row], slopes.starts[row + 1]):
-            square += (slopes.values[entry] * allowances.seen[slopes.coordinates[entry]]) ** 2
+            c, slope = slopes.coordinates[entry], slopes.values[entry]
+            square += (slope * allowances.seen[c]) ** 2
+            if slopes.forms[row] == BOUND and c >= m:
+                at_rest = abs(g.h[row] - slope * g.start[SPEED, c - m])
+                allowances.couplings[c, row] = COUPLING * at_rest
+        allowances.weights[row] = 1.0 + g.ws.constraints.ranks[row]
         allowances.margins[row] = math.sqrt(square)

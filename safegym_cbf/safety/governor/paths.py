@@ -8,6 +8,7 @@ import math
 
 from safegym_cbf.barriers.clearances import evaluate_clearances, is_moving
 from safegym_cbf.compiled.jit import kernel, routine
+from safegym_cbf.compiled.lanes import LANES, any_of, lane, load, spread, store, where
 from safegym_cbf.compiled.packing import Matrix, Vector
 from safegym_cbf.compiled.vectors import copy_vector
 from safegym_cbf.estimation.servo_errors import likeliest
@@ -24,17 +25,16 @@ from safegym_cbf.model.servos import (
     sets_speed,
 )
 from safegym_cbf.safety.governor.margins import (
-    COUPLING,
     LEAST_SPREAD,
     fill_activity,
     uncertain_change,
-    worst_factor,
 )
 from safegym_cbf.safety.governor.plant import expect_load
-from safegym_cbf.safety.governor.state import BOUND, CAPACITY, Governor, Path
+from safegym_cbf.safety.governor.state import CAPACITY, Governor, Path
 from safegym_cbf.safety.shared.allowances import VERIFIED_SHARE
 
 _SPACING = 0.06  # rad or m: an arm of a metre leaves its chord by half a millimetre over this
+_SAME_POSE = 1e-3  # rad or m: a third of the least margin
 _TIME_CONSTANTS = 2.0  # after which the rest of a decay is a straight way
 _STAGES = 16  # in a horizon, which then miss a swing's peak by 2 %
 _SHORTEST_HORIZON, _DODGING_HORIZON = 3, 25  # steps; the second beside a barrier that moves
@@ -168,76 +168,87 @@ def _simulate(g: Governor, path: Path) -> bool:
 
 
 @kernel
-def linear_change(g: Governor, row: int, before: Vector, after: Vector) -> float:
-    """Of one h, from one stage's changes to another's [h]."""
-    slopes, total = g.slopes, 0.0
-    for entry in range(slopes.starts[row], slopes.starts[row + 1]):
-        c = slopes.coordinates[entry]
-        total += slopes.values[entry] * (after[c] - before[c])
-    return total
+def _linearise_stage(g: Governor, path: Path, k: int) -> None:
+    """Fill one stage of `linear`, and of the slack with what errors of its changes may take [h]."""
+    slopes, allowances, m = g.slopes, g.allowances, g.commands.size
+    changes, larger, smaller = path.changes[k], g.deviations[0], g.deviations[1]
+    for c in range(2 * m):
+        change = uncertain_change(g, path, k, c)
+        larger[c] = change * (1.0 - allowances.spread[c])
+        smaller[c] = change * (1.0 - allowances.shrinkage[c])
+    fill_activity(g, changes, path.changes[max(k - 1, 0)])
+    for block in range(slopes.block_starts.size - 1):
+        first, linear, total = block * LANES, spread(0.0), spread(0.0)
+        for entry in range(slopes.block_starts[block], slopes.block_starts[block + 1]):
+            c = slopes.block_coordinates[entry]
+            slope, coupling = load(slopes.table[c], first), load(allowances.couplings[c], first)
+            linear += slope * changes[c]
+            total += max(slope * larger[c], slope * smaller[c]) + coupling * allowances.activity[c]
+        store(g.linear[k], first, linear)
+        store(path.slack[k], first, total)
 
 
 @kernel
-def _distance(g: Governor, path: Path, first: int, second: int) -> float:
+def _distance(g: Governor, first: Vector, second: Vector) -> float:
     largest = 0.0
     for j in range(g.commands.size):
-        moved = abs(path.changes[second, j] - path.changes[first, j])
+        moved = abs(second[j] - first[j])
         largest = max(largest, moved * g.model.servos.is_felt[j])
     return largest
 
 
 @kernel
+def _evaluate_stage(g: Governor, path: Path, k: int, t: float, is_dense: bool) -> None:
+    """Fill its h, from the slopes if it is at the pose where they were taken."""
+    is_known = not is_dense and _distance(g, path.changes[k], g.slopes.origin) < _SAME_POSE
+    for i in range(g.state.size):
+        is_known &= not g.is_coasting[i]
+    for first in range(0, g.padded_h.size if is_known else 0, LANES):
+        store(path.h[k], first, load(g.slopes.intercepts, first) + load(g.linear[k], first))
+    if not is_known:
+        ahead = path.steps[k] * g.model.dt
+        fill_moved(g, path.changes[k], ahead)
+        evaluate_clearances(g.barriers, g.moved, t, ahead, path.h[k])
+
+
+@kernel
 def _fill_clearances(g: Governor, path: Path, t: float) -> None:
-    known, is_dense = 0, g.slopes.is_curved != 0 or has_moving_barrier(g)
+    known, at, is_dense = 0, path.changes, g.slopes.is_curved != 0 or has_moving_barrier(g)
     for k in range(1, path.last[0] + 1):
-        if k in (1, path.last[0]) or is_dense or _distance(g, path, known, k + 1) > _SPACING:
-            ahead = path.steps[k] * g.model.dt
-            fill_moved(g, path.changes[k], ahead)
-            evaluate_clearances(g.barriers, g.moved, t, ahead, path.h[k])
+        if k == path.last[0] or is_dense or _distance(g, at[known], at[k + 1]) > _SPACING:
+            _evaluate_stage(g, path, k, t, is_dense)
             for stage in range(known + 1, k):
-                behind, before = _distance(g, path, known, stage), _distance(g, path, stage, k)
-                share = behind / (behind + before + 1e-300)
-                for c in range(path.changes.shape[1]):
-                    g.chord[c] = path.changes[known, c] + share * (
-                        path.changes[k, c] - path.changes[known, c]
-                    )
-                for row in range(g.h.size):
-                    chord = path.h[known, row] + share * (path.h[k, row] - path.h[known, row])
-                    path.h[stage, row] = chord + linear_change(g, row, g.chord, path.changes[stage])
+                behind = _distance(g, at[known], at[stage])
+                share = behind / (behind + _distance(g, at[stage], at[k]) + 1e-300)
+                for first in range(0, g.padded_h.size, LANES):
+                    near = load(path.h[known], first) - load(g.linear[known], first)
+                    far = load(path.h[k], first) - load(g.linear[k], first)
+                    linear = load(g.linear[stage], first)
+                    store(path.h[stage], first, linear + near + share * (far - near))
             known = k
 
 
 @kernel
-def _allowance(g: Governor, path: Path, k: int, row: int) -> float:
-    """For the errors of the way to a stage, and of what the barrier itself does meanwhile [h]."""
-    slopes, linear, total = g.slopes, 0.0, 0.0
-    for entry in range(slopes.starts[row], slopes.starts[row + 1]):
-        c, slope = slopes.coordinates[entry], slopes.values[entry]
-        change = uncertain_change(g, path, k, c)
-        linear += slope * path.changes[k, c]
-        total += slope * change * (1.0 - worst_factor(g, entry, change))
-        if slopes.forms[row] == BOUND and c >= g.commands.size:
-            at_rest = abs(g.h[row] - slope * g.start[SPEED, c - g.commands.size])
-            total += COUPLING * at_rest * g.allowances.activity[c - g.commands.size]
-    return total + LEAST_SPREAD * max(g.h[row] + linear - path.h[k, row], 0.0)
-
-
-@kernel
 def _judge(g: Governor, path: Path, rests: bool) -> None:
-    is_clear, safety = rests, math.inf
+    is_clear, safety = rests, spread(math.inf)
     for row in range(g.h.size):
-        path.least_slack[row], is_clear = math.inf, is_clear and path.h[0, row] >= 0.0
-    for k in range(1, path.last[0] + 1):
-        fill_activity(g, path.changes[k], path.changes[k - 1])
-        for row in range(g.h.size):
-            h = -math.inf if math.isnan(path.h[k, row]) else path.h[k, row]
-            needed = g.allowances.margins[row] + _allowance(g, path, k, row)
-            path.slack[k, row] = h - needed if math.isfinite(needed) else h
-            path.least_slack[row] = min(path.least_slack[row], path.slack[k, row])
-            if not h >= VERIFIED_SHARE * min(needed, max(g.h[row], 0.0)):
-                weight = 1.0 + g.ws.constraints.ranks[row]
-                is_clear, safety = False, min(safety, weight * h / (needed + 1e-300))
-    path.safety[0], path.is_verified[0] = safety, is_clear
+        is_clear &= path.h[0, row] >= 0.0
+    for first in range(0, g.padded_h.size, LANES):
+        now, least = load(g.padded_h, first), spread(math.inf)
+        margin, weight = load(g.allowances.margins, first), load(g.allowances.weights, first)
+        for k in range(1, path.last[0] + 1):
+            h = max(-math.inf, load(path.h[k], first))  # for NaN too
+            bend = max(now + load(g.linear[k], first) - h, 0.0)
+            needed = margin + load(path.slack[k], first) + LEAST_SPREAD * bend
+            slack = where(abs(needed) < math.inf, h - needed, h)
+            store(path.slack[k], first, slack)
+            least, enough = min(least, slack), VERIFIED_SHARE * min(needed, max(now, 0.0))
+            if any_of(where(h >= enough, 0.0, 1.0) > 0.0):
+                share = where(h >= enough, math.inf, weight * h / (needed + 1e-300))
+                is_clear, safety = False, min(safety, share)
+        store(path.least_slack, first, least)
+    path.is_verified[0] = is_clear
+    path.safety[0] = min(lane(safety, 0), lane(safety, 1), lane(safety, 2), lane(safety, 3))
 
 
 @routine
@@ -248,5 +259,7 @@ def roll_out(g: Governor, path: Path, t: float) -> None:
     copy_vector(g.hold.h[0], path.h[0])
     rests = _simulate(g, path)
     _follow_network(g, path.changes[0])
+    for k in range(path.last[0] + 1):
+        _linearise_stage(g, path, k)
     _fill_clearances(g, path, t)
     _judge(g, path, rests)

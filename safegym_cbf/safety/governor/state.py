@@ -1,7 +1,8 @@
 """All the state of the governor that compiled code works on.
 
 A *coordinate* is a servo's position, or after all of those its speed. An *entry* is one
-constraint's dependence on one coordinate.
+constraint's dependence on one coordinate. A *block* is as many constraints as there are lanes, and
+what is read in blocks is padded.
 """
 
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import sympy
 
 from safegym_cbf.barriers.clearances import Clearances, allocate_clearances
 from safegym_cbf.barriers.simulated_constraints import SimulatedConstraints
+from safegym_cbf.compiled.lanes import LANES, padded
 from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 from safegym_cbf.estimation.servo_errors import ServoErrors
 from safegym_cbf.model.servos import ServoModel, Servos, allocate_servo_model
@@ -45,6 +47,11 @@ class Slopes(NamedTuple):
     starts: Indices  # each one's first entry, and then the end (constraint + 1)
     coordinates: Indices  # (entry)
     values: Vector  # ∂h/∂coordinate (entry)
+    origin: Vector  # the changes at which they were taken (coordinate)
+    intercepts: Vector  # h there, less the slopes times those (constraint) [h]
+    block_starts: Indices  # as `starts` and `coordinates`, for what any constraint of a block reads
+    block_coordinates: Indices
+    table: Matrix  # the same as `values`, with the zeros (coordinate, constraint)
     by_state: Matrix  # ∂h/∂x (constraint, state)
     sizes: Vector  # which set the differences (state) [x]
     is_curved: int  # whether some h is not linear in the speeds
@@ -55,8 +62,13 @@ class Allowances(NamedTuple):
 
     seen: Vector  # the error that measurements have shown, with headroom (coordinate)
     spread: Vector  # the factor s by which a change may differ from the plan (coordinate)
+    shrinkage: Vector  # 1 / s (coordinate)
     limits: Matrix  # that the constraints on single states set (2, coordinate)
-    activity: Vector  # of the other servos, at the stage that was judged last (servo)
+    activity: (
+        Vector  # of the other servos, at the stage judged last; zero for a position (coordinate)
+    )
+    couplings: Matrix  # what a unit of that takes from a speed limit (coordinate, constraint) [h]
+    weights: Vector  # one more than its rank (constraint)
     margins: Vector  # (constraint) [h]
     paces: Vector  # the user's γ₁ dt; zero where the gains were left out (constraint)
     push: float  # `max_disturbance` [u]
@@ -80,33 +92,36 @@ class Governor(NamedTuple):
     state: Vector  # as measured, with its speeds estimated if need be (state) [x]
     moved: Vector  # that of one stage (state) [x]
     h: Vector  # at `state` (constraint) [h]
+    padded_h: Vector  # the same memory
     start: Matrix  # the motion there (row, servo)
     arrival: Matrix  # and when the next command begins to act (row, servo)
     motion: Matrix  # as it is rolled on (row, servo)
     queue: Matrix  # the latest commands, newest first (age, servo)
     commands: Vector  # of one stage (servo)
-    chord: Vector  # its changes, if the way were straight (coordinate)
+    changes: Vector  # and its changes (coordinate)
+    deviations: Matrix  # from those, if they are s times larger or smaller (2, coordinate)
+    linear: Matrix  # the change of h along a path, to first order (stage, constraint) [h]
     horizon: Indices  # in which the servos settle (1) [steps]
     hold: Path  # under the last command
     trial: Path
     failed: Path  # the last trial, while the next is chosen
     best: Path
     response: Matrix  # of each coordinate to its own servo's command (stage, coordinate)
-    largest_response: Vector  # over the stages, in size (coordinate)
+    largest_response: Vector  # over the stages, with its sign (coordinate)
+    probes: Matrix  # room to find that (row, servo)
     box: Matrix  # the commands that keep each servo within its own limits (2, servo)
     by_action: Matrix  # commands = by_action · action + offsets (servo, action)
     offsets: Vector  # (servo)
     desired: Vector  # within its bounds (action)
     action: Vector  # that of `best` (action)
-    normal: Vector  # of one cut (servo)
-    cuts: Indices  # how many rows of the QP are in use (1)
-    bounds: Vector  # the offsets of those, which solving may lower in the QP itself (row)
+    normal: Vector  # of one cut; before the cuts, room for others (servo)
+    bounds: Vector  # the offsets of the QP's rows, which solving may lower in the QP itself (row)
     ranks: Indices  # (row)
     projection: ProjectionState
 
 
 def _allocate_path(m: int, rows: int) -> Path:
-    whole, stages = np.zeros((2, 1), np.int64), CAPACITY + 1
+    whole, stages, rows = np.zeros((2, 1), np.int64), CAPACITY + 1, padded(rows)
     return Path(
         commands=np.zeros(m),
         last=whole[0],
@@ -130,11 +145,18 @@ def _allocate_slopes(constraints: SimulatedConstraints, servos: Servos) -> Slope
         is_distance = is_linear and system.is_distance[read[0]]
         forms.append(DISTANCE if is_distance else BOUND if is_linear and read[0] < n else OTHER)
         is_curved |= forms[-1] == OTHER and reads_speeds[read].any()
+    width, size = padded(len(constraints.rows)), 2 * len(servos.inputs)
+    blocks, shared = np.divmod(np.unique(rows // LANES * size + coordinates), size)
     return Slopes(
         forms=np.array(forms, np.int64)[constraints.row_kinds],
         starts=np.searchsorted(rows, range(len(constraints.rows) + 1)),
         coordinates=np.ascontiguousarray(coordinates),
         values=np.zeros(len(rows)),
+        origin=np.zeros(size),
+        intercepts=np.zeros(width),
+        block_starts=np.searchsorted(blocks, range(width // LANES + 1)),
+        block_coordinates=shared,
+        table=np.zeros((size, width)),
         by_state=np.zeros((len(constraints.rows), n)),
         sizes=np.ones(n),
         is_curved=int(is_curved),
@@ -151,16 +173,18 @@ def allocate_governor(
     cuts = (2 + _CUTS_A_SERVO) * m
     is_coasting = (system.rate_states() >= 0) & ~servos.moves.any(axis=(0, 1))
     (errors, quantile), actions, (low, high) = experience, bounds.shape[1], bounds.astype(float)
-    seen, spread = np.zeros((2, 2 * m))
+    h = np.zeros(padded(rows))
     shapes = {
         ("state", "moved"): n,
         ("given",): (2, n),
-        ("h",): rows,
+        ("probes",): (6, padded(m)),
         ("start", "arrival", "motion"): (4, m),
         ("queue",): errors.commands.shape[1:],
         ("commands", "offsets", "normal"): m,
         ("response",): (CAPACITY + 1, 2 * m),
-        ("chord", "largest_response"): 2 * m,
+        ("changes", "largest_response"): 2 * m,
+        ("deviations",): (2, 2 * m),
+        ("linear",): (CAPACITY + 1, h.size),
         ("box",): (2, m),
         ("by_action",): (m, actions),
         ("desired", "action"): actions,
@@ -177,13 +201,19 @@ def allocate_governor(
         sight=system.sight,
         slopes=_allocate_slopes(constraints, servos),
         allowances=Allowances(
-            seen, spread, np.zeros((2, 2 * m)), np.zeros(m), np.zeros(rows), paces, push
+            **{name: np.zeros(2 * m) for name in ("seen", "spread", "shrinkage", "activity")},
+            **{name: np.zeros(h.size) for name in ("weights", "margins")},
+            limits=np.zeros((2, 2 * m)),
+            couplings=np.zeros((2 * m, h.size)),
+            paces=paces,
+            push=push,
         ),
+        h=h[:rows],
+        padded_h=h,
         kept=system.variables[:n].copy(),
         width=constraints.given.n_states,
         is_coasting=is_coasting.astype(np.int64),
         horizon=np.zeros(1, np.int64),
-        cuts=np.zeros(1, np.int64),
         ranks=np.zeros(cuts, np.int64),
         projection=allocate_projection(low, high, cuts),
         **room,

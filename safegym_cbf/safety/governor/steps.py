@@ -32,7 +32,7 @@ from safegym_cbf.safety.shared.certificate import (
     STATUS,
 )
 
-_SIGHT = 0.08  # m of clearance, beyond which a lower bound serves a path as well as the distance
+_SIGHT = 0.05  # m of clearance, beyond which a lower bound serves a path as well as the distance
 
 _unpack = unpacker(Governor)
 
@@ -51,18 +51,20 @@ def _keep(g: Governor, x: Vector, place: int) -> None:
 @kernel
 def _measure_barriers(g: Governor, t: float) -> tuple[float, int]:
     """Fill `h`, and return the least h to report, which is exact, and its constraint."""
-    constraints, widest, lowest, nearest = g.ws.constraints, 0.0, math.inf, 0
+    constraints, widest = g.ws.constraints, 0.0
     for row in range(g.h.size):
         is_distance = g.slopes.forms[row] == DISTANCE
         widest = max(widest, constraints.parameters.values[row, 0]) if is_distance else widest
-    for sight in (_SIGHT, math.inf):
-        g.sight[0] = widest + min(sight, 2.0 * lowest)
+    sight = _SIGHT
+    while True:  # beyond the sight, a distance may be only a lower bound
+        g.sight[0] = widest + sight
         evaluate_clearances(g.barriers, g.state, t, 0.0, constraints.shown)
         if sight == _SIGHT:
             copy_vector(constraints.shown, g.h)
         lowest, nearest = find_lowest(constraints, g.barriers.variables, t)
-        if lowest < _SIGHT or g.slopes.forms[nearest] != DISTANCE:
+        if not sight <= lowest < math.inf or g.slopes.forms[nearest] != DISTANCE:
             break
+        sight = 2.0 * lowest
     g.sight[0] = widest + _SIGHT
     return lowest, nearest
 

@@ -34,11 +34,13 @@ class ProjectionState(NamedTuple):
     high: Vector  # (input) [u]
     normals: Matrix  # A (row, input)
     offsets: Vector  # b (row)
+    used: Indices  # how many rows count, from the first (1)
     ranks: Indices  # (row)
     yielding: Indices  # the rank that may give way (1)
     kept: Vector  # the answer for the ranks above that (input) [u]
     desired: Vector  # (input) [u]
     action: Vector  # the answer (input) [u]
+    slots: Indices  # how many the last answer has, if it met every row; or else −1 (1)
     active: Indices  # the row in each slot, the bounds following A; then the candidate (slot)
     active_normals: Matrix  # of unit length (slot, input)
     active_levels: Vector  # what normal · u must reach (slot) [u]
@@ -58,11 +60,13 @@ def allocate_projection(low: np.ndarray, high: np.ndarray, rows: int) -> Project
         high=high,
         normals=np.zeros((rows, m)),
         offsets=np.zeros(rows),
+        used=np.full(1, rows),
         ranks=np.zeros(rows, np.int64),
         yielding=np.zeros(1, np.int64),
         kept=np.zeros(m),
         desired=np.zeros(m),
         action=np.zeros(m),
+        slots=np.full(1, -1),
         active=np.zeros(m + 1, np.int64),
         active_normals=np.zeros((m + 1, m)),
         active_levels=np.zeros(m + 1),
@@ -101,7 +105,7 @@ def set_desired(qp: ProjectionState, desired: Vector) -> None:
 def allow_for_rounding(qp: ProjectionState, rounding: float) -> bool:
     """Tighten by what a cast of the answer may lose; say whether the answer must then change."""
     must_change = False
-    for row in range(qp.offsets.size):
+    for row in range(qp.used[0]):
         slack, size = qp.offsets[row], 0.0
         for j in range(qp.low.size):
             slack += qp.normals[row, j] * qp.action[j]
@@ -115,7 +119,7 @@ def allow_for_rounding(qp: ProjectionState, rounding: float) -> bool:
 def _lower_hopeless(qp: ProjectionState) -> bool:
     """Lower each constraint that cannot be met alone to its best case; say if there was one."""
     found = False
-    for row in range(qp.offsets.size):
+    for row in range(qp.used[0]):
         size = abs(qp.offsets[row])
         for j in range(qp.low.size):
             size += abs(qp.normals[row, j])
@@ -139,7 +143,7 @@ def _worst_violation(qp: ProjectionState, size: int, give: float) -> int:
     """Make the constraint that `qp.action` is furthest from the candidate, and return it."""
     rows, m = qp.normals.shape
     worst, found, length = 0.0, _ALL_MET, 1.0
-    for row in range(rows):
+    for row in range(qp.used[0]):
         slack = qp.offsets[row]
         for j in range(m):
             slack += qp.normals[row, j] * qp.action[j]
@@ -276,8 +280,15 @@ def _is_optimal(qp: ProjectionState, size: int) -> bool:
 @kernel
 def project(qp: ProjectionState) -> int:
     """Fill `qp.action`, always within the bounds, and return SOLVED, RELAXED or UNSOLVED."""
+    return resume(qp, False)
+
+
+@kernel
+def resume(qp: ProjectionState, has_only_grown: bool) -> int:
+    """The same, from the last answer if rows were added since and nothing else has changed."""
     rows, m = qp.normals.shape
     outcome, size, give, is_screened, relaxed = UNSOLVED, -1, 0.0, False, False
+    size = qp.slots[0] if has_only_grown else size
     for _ in range(20 * (rows + m) + 50):
         if size < 0:
             for j in range(m):
@@ -297,6 +308,7 @@ def project(qp: ProjectionState) -> int:
             else:
                 break
             is_screened = True
+    qp.slots[0] = size if outcome == SOLVED else -1
     for j in range(m):
         action = qp.action[j] if math.isfinite(qp.action[j]) else qp.desired[j]
         qp.action[j] = min(max(action, qp.low[j]), qp.high[j])

@@ -47,7 +47,7 @@ def _rank(qp: ProjectionState, constraints: ConstraintState) -> int:
 def _keep_what_was_got(qp: ProjectionState) -> int:
     """Lower the rank that yielded to what the action gives it; return the next rank, or −1."""
     following = -1
-    for row in range(qp.ranks.size):
+    for row in range(qp.used[0]):
         got, size = 0.0, 0.0
         for j in range(qp.low.size):
             got += qp.normals[row, j] * qp.action[j]
