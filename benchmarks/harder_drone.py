@@ -2,6 +2,7 @@
 
     python benchmarks/harder_drone.py flights [SEEDS]   41 s each, with 3 % of the steps late
     python benchmarks/harder_drone.py rough [SEEDS]     the same with rough positions
+    python benchmarks/harder_drone.py still [SEEDS]     rough positions, with the fan off
     python benchmarks/harder_drone.py losses [COUNT]    positions lost at a random moment
 
 The exit status is 1 if a flight entered the sphere or met a guard, if from the third lap on it
@@ -11,6 +12,7 @@ checklist asks.
 
 import sys
 import warnings
+from collections import Counter
 from pathlib import Path
 
 import joblib
@@ -25,26 +27,30 @@ LARGEST_STANDOFF, UNCERTIFIED = 0.08, 0.005  # m, and a share of the steps
 LAP, SECONDS = 4 * np.pi, 41
 
 
-def fly(positioning, seed, is_rough):
+def fly(positioning, seed, **air):
     with warnings.catch_warnings(action="ignore", category=SafetyWarning):
-        flight = circle(positioning, seed, SECONDS, rough=is_rough)
+        flight = circle(positioning, seed, SECONDS, **air)
     share = 1 - 2 * LAP / SECONDS
     clearance, is_certified = (each[-round(share * len(each)) :] for each in flight[::2])
     return flight.clearance.min(), clearance.mean(), 1 - is_certified.mean(), flight.guards
 
 
-def flights(positioning, count, is_rough=False):
-    runs = joblib.Parallel(-1)(joblib.delayed(fly)(positioning, k, is_rough) for k in range(count))
+def flights(positioning, count, **air):
+    runs = joblib.Parallel(-1)(joblib.delayed(fly)(positioning, k, **air) for k in range(count))
     closest, standoff, uncertified = np.transpose([run[:3] for run in runs])
-    guards = [guard for run in runs for guard in run[3]]
+    guards = dict(Counter(guard for run in runs for guard in run[3]))
     cells = f"{(closest < 0).sum()} of {count} | {closest.min():.3f} m | {standoff.mean():.3f} m"
     print(f"| {positioning} | {cells} | {uncertified.mean():.2%} | {guards} |", flush=True)
     is_near = standoff.mean() <= LARGEST_STANDOFF and uncertified.mean() < UNCERTIFIED
-    return closest.min() > 0 and not guards and (is_near or is_rough)
+    return closest.min() > 0 and not guards and (is_near or "rough" in air)
 
 
 def rough(positioning, count):
-    return flights(positioning, count, True)
+    return flights(positioning, count, rough=True)
+
+
+def still(positioning, count):
+    return flights(positioning, count, rough=True, fan=False)
 
 
 def losses(positioning, count):
@@ -60,7 +66,7 @@ def losses(positioning, count):
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] not in (["flights"], ["rough"], ["losses"]):
+    if sys.argv[1:2] not in (["flights"], ["rough"], ["still"], ["losses"]):
         sys.exit(__doc__)
     warnings.simplefilter("ignore", SafetyWarning)
     measure, count = globals()[sys.argv[1]], int(sys.argv[2]) if sys.argv[2:] else 20

@@ -154,9 +154,9 @@ class Flight(NamedTuple):
     guards: set  # all that held the policy back or ended the flight
 
 
-def circle(positioning, seed, seconds, late=0.03, rough=False, **options):
+def circle(positioning, seed, seconds, late=0.03, rough=False, fan=True, **options):
     """The paper's flight in the fan. A share of the actions is `late`, by 10 to 40 ms."""
-    rig, rng = Rig(positioning, fan=True, seed=seed, rough=rough), np.random.default_rng(seed)
+    rig, rng = Rig(positioning, fan=fan, seed=seed, rough=rough), np.random.default_rng(seed)
     with SafetyFilter(rig.make(max_episode_steps=100 * seconds), **options) as env:
         agent, (observation, info) = PIDTracker(env), env.reset(seed=seed)
         began, is_over, infos = round(100 * rig.now()), False, []

@@ -78,6 +78,11 @@ class Telemetry:
         """The largest on each axis in the last half second [m²]."""
         return np.max(self._variances.copy(), axis=0)
 
+    @property
+    def has_rough_positions(self) -> bool:
+        """As in `Refinement`."""
+        return self._refinement is not None and self._refinement.is_rough
+
     def refine_with(self, mocap: MocapFeed | None) -> None:
         """From now on, improve each sample by the positions that there are."""
         self._mocap, self._refinement = mocap, Refinement(float(self.recent_variance[:2].mean()))

@@ -1,6 +1,7 @@
 """CrazyflieReal-v0: a Crazyflie 2.1 over the radio. Tested against an emulator; never flown."""
 
 import atexit
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any
@@ -20,12 +21,17 @@ from safegym_cbf.crazyflie.pilot import STALL_AFTER, Pilot
 from safegym_cbf.crazyflie.platform import MASS, Accelerator
 from safegym_cbf.crazyflie.settings import Changes
 from safegym_cbf.crazyflie.signals import set_flight_handlers
-from safegym_cbf.envs.drone_task import CENTER, DroneEnv, on_an_estimate
+from safegym_cbf.envs.drone_task import CENTER, ON_AN_ESTIMATE, DroneEnv
 from safegym_cbf.envs.interface import DT
 from safegym_cbf.envs.refuges import Refuges
-from safegym_cbf.errors import FlightError, InvalidInputError, import_extra
+from safegym_cbf.errors import FlightError, InvalidInputError, SafetyWarning, import_extra
 
 _SETTLING_TIME = 10.0
+_ROUGH_POSITIONS = (
+    "The drone's positions are rough, as when they arrive late by a changing time. The filter may "
+    "then break its limits, and in a wind it will. Mend the positioning, or fly in still air and "
+    "well clear of anything solid."
+)
 
 
 class CrazyflieRealEnv(DroneEnv):
@@ -75,9 +81,8 @@ class CrazyflieRealEnv(DroneEnv):
             )
         if mocap is not None and not callable(mocap):
             raise InvalidInputError(f"mocap must be a MotionCapture or a function, not {mocap!r}.")
-        settings = on_an_estimate(mocap is not None)
         super().__init__(
-            mass, obstacles, fence, reference, render_mode, background=True, **settings
+            mass, obstacles, fence, reference, render_mode, background=True, **ON_AN_ESTIMATE
         )
         self._uri, self._source, self._confirm = uri, mocap, confirm
         self._timeout = checks.positive("timeout", timeout)
@@ -88,7 +93,7 @@ class CrazyflieRealEnv(DroneEnv):
         self._mocap: MocapFeed | None = None
         self._pilot: Pilot | None = None
         self._afterwards = ExitStack()  # what to undo once the drone is down
-        self.guard = ""
+        self.guard, self._has_warned = "", False
 
     def reset(
         self, *, seed: int | None = None, options: dict | None = None
@@ -202,6 +207,9 @@ class CrazyflieRealEnv(DroneEnv):
         self.time, self.true_state = self._sample.t - self._began, self._sample.refined.copy()
         observation, reward, info = self._report(self.true_state)
         assert self._link is not None
+        if self._link.has_rough_positions and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(_ROUGH_POSITIONS, SafetyWarning, stacklevel=2)
         flight = {
             "dt": dt,
             "guard": self.guard,

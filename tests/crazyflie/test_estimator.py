@@ -11,6 +11,7 @@ from safegym_cbf.crazyflie.platform import Setpoint, expand_quaternion
 from safegym_cbf.crazyflie.refinement import Refinement
 from safegym_cbf.crazyflie.virtual.airframe import Airframe
 from safegym_cbf.crazyflie.virtual.firmware import Firmware
+from safegym_cbf.crazyflie.virtual.kalman import Kalman
 from safegym_cbf.crazyflie.virtual.quadrotor import TICK
 
 pytestmark = pytest.mark.filterwarnings("ignore::safegym_cbf.SafetyWarning")
@@ -148,3 +149,33 @@ def test_the_refinement_passes_a_manoeuvre_on_at_once_and_finds_a_steady_error()
         errors.append(refined[3:] - velocity)
     assert np.abs(errors)[:, 1:].max() < 0.002
     assert np.abs(errors)[40:].max() < 0.003
+
+
+@pytest.mark.parametrize(("ticks", "share"), [(1, 0.2), (3, 0.55)])
+def test_a_push_is_found_through_the_onboard_filter_at_any_rate_of_positions(ticks, share):
+    """The drone stays level, and a wind of 2 m/s² comes and goes."""
+    kalman, rng, true, errors = Kalman(np.eye(3)), np.random.default_rng(0), np.zeros(6), []
+    for step in range(900):
+        push = np.array([2 * np.sin(0.04 * max(step - 300, 0)), 0, 0])
+        true += 0.01 * np.r_[true[3:] + 0.005 * push, push]
+        kalman.predict(np.array([0, 0, 9.81]), 0.01)
+        if step % ticks == 0:
+            kalman.locate(true[:3] + 0.001 * rng.standard_normal(3))
+        if step == 200:
+            refinement = Refinement(kalman.variance[0])
+        if step >= 200:
+            refined = refinement.update(0.01 * step, kalman.state, None)
+            errors.append([refined[3] - true[3], kalman.state[3] - true[3]])
+    ours, onboard = np.linalg.norm(errors, axis=0)
+    assert ours < share * onboard and not refinement.is_rough
+
+
+def test_a_late_position_is_passed_on_slowly_and_a_push_across_the_path_at_once():
+    refinement, rng, errors = Refinement(7.5e-6), np.random.default_rng(0), []
+    lateness, velocity = np.repeat(rng.uniform(0, 0.1, 60), 10), np.array([0.5, 0, 0])
+    for step, late in enumerate(lateness):
+        true = 0.01 * step * velocity + [0, 0.02 * (step > 590), 0]
+        refined = refinement.update(0.01 * step, np.r_[true, velocity], true - late * velocity)
+        errors.append(refined[:3] - true)
+    jumps = np.abs(np.diff(errors, axis=0))[300:]
+    assert refinement.is_rough and jumps[:, 0].max() < 0.005 and jumps[:, 1].max() < 1e-9

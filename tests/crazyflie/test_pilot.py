@@ -14,7 +14,7 @@ from safegym_cbf.agents import load_policy
 from safegym_cbf.crazyflie.battery import BatteryGuard
 from safegym_cbf.evaluation import RecordLog, read_log, rollout
 
-pytestmark = pytest.mark.filterwarnings("ignore:No action within:safegym_cbf.SafetyWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:No action within", "ignore:The drone's positions")
 GENTLE, FAST, HARD = 0.8, 1.5, 2.2  # m/s at touchdown; a fall from 0.7 m gives 3.7
 
 
@@ -64,11 +64,17 @@ def test_a_fault_ends_in_a_landing(tmp_path, positioning, fault, reason, impact)
 
 @pytest.mark.parametrize("positioning", POSITIONINGS)
 @pytest.mark.sampled(3)
+@pytest.mark.filterwarnings("error:The drone's positions are rough")
 def test_the_harder_drone_stays_outside_and_close_in_the_fan(positioning):
     flight = circle(positioning, 0, 16)
     assert not flight.guards and len(flight.clearance) > 1590
     assert flight.clearance.min() > 0 and flight.height > 0.4
     assert flight.clearance[300:].mean() < 0.2
+
+
+def test_rough_positions_are_warned_of():
+    with pytest.warns(SafetyWarning, match="positions are rough"):
+        circle("onboard", 0, 3, rough=True, fan=False)
 
 
 @pytest.mark.parametrize("fault", [("link", 1.2), ("link", 0.6), ("uplink", 1.2)], ids=str)
@@ -120,7 +126,8 @@ def test_a_diverging_estimate_brings_it_down_within_the_room_of_the_checklist():
         observation, _ = env.reset()
         place = rig.truth().state[:2]
         rig.inject("estimator")
-        assert hold(env, observation, 400)["guard"] == "estimator diverged"
+        assert hold(env, observation, 300)["guard"] == "estimator diverged"
+        assert np.linalg.norm(rig.firmware.drone.bias[:3]) < 1  # m, by which the estimate is off
     assert np.linalg.norm(rig.truth().state[:2] - place) < ROOM
 
 
@@ -143,15 +150,6 @@ def test_it_lands_on_a_doubt():
         assert hold(env, observation, 400)["guard"].startswith("estimator doubtful")
         del rig.tasks["shake"]
     assert_down(rig, GENTLE)
-
-
-def test_a_diverging_estimate_is_given_up_before_it_is_a_metre_off():
-    rig = Rig()
-    with rig.make() as env:
-        observation, _ = env.reset()
-        rig.inject("estimator")
-        assert hold(env, observation, 300)["guard"] == "estimator diverged"
-        assert np.linalg.norm(rig.firmware.drone.bias[:3]) < 1
 
 
 @pytest.mark.parametrize(
