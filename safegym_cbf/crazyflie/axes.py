@@ -29,6 +29,8 @@ _NOISE_SHARE = 2.0  # of the fit's scatter, which a mismatch must exceed too
 _RUNAWAY, _RUNAWAY_WINDOW = 3.0, 0.3  # m/s², s
 _LARGEST_VERTICAL_SLIP = 0.1  # m; the accelerometer knows the climb, whatever the wind
 _ASTRAY = 0.05  # m sideways or under the floor; late positions stay nearer to the climb
+_STUCK = 0.08  # m of height; late positions are above it before they have slipped so far
+_LASTING = 8  # of the second sway's dozen fits: lateness passes, and stuck positions do not
 
 
 class AxesCheck:
@@ -39,6 +41,7 @@ class AxesCheck:
         self._rows: list[tuple[float, complex, complex]] = []  # (t, p, P)
         self._acceleration = self._velocity = 0j
         self._is_in_doubt = self._is_reversed = False
+        self._strikes = 0
 
     def is_over(self, now: float) -> bool:
         """Whether the sway has been flown."""
@@ -63,7 +66,8 @@ class AxesCheck:
             return False
         x, y, z = sample.state[:3] - self._start
         is_astray = math.hypot(x, y, min(z, 0)) > _ASTRAY
-        if is_astray and z < CHECK_HEIGHT and vertical_slip < -_LARGEST_VERTICAL_SLIP:
+        highest = CHECK_HEIGHT if is_astray else _STUCK
+        if z < highest and vertical_slip < -_LARGEST_VERTICAL_SLIP:
             return True
         if z > _LIFTED:
             self._swayed_from = min(self._swayed_from, sample.taken)
@@ -81,7 +85,9 @@ class AxesCheck:
             return True
         mismatch = _mismatch(t, seen - expected, expected, self._frequency)
         self._is_in_doubt |= bool(mismatch) and not self._is_reversed
-        return abs(1 + mismatch) > 1 or (is_astray and (self._is_in_doubt or bool(mismatch)))
+        self._strikes += bool(mismatch) and self._is_reversed
+        is_lost = is_astray and (self._is_in_doubt or bool(mismatch))
+        return abs(1 + mismatch) > 1 or is_lost or self._strikes >= _LASTING
 
     def _record(self, sample: Sample) -> None:
         position = complex(*sample.state[:2])

@@ -233,6 +233,20 @@ def test_wrong_axes_are_noticed_at_lift_off(positioning, axes):
     assert_down(rig, FAST)
 
 
+@pytest.mark.parametrize("stuck", [[0, 1, 2], [0, 1], [2]], ids=str)
+@pytest.mark.sampled(2)
+def test_positions_that_are_stuck_are_noticed_at_lift_off(stuck):
+    """As when motion capture tracks another body."""
+    rig, rng = Rig("mocap"), np.random.default_rng(0)
+    start, is_stuck = rig.source(), np.isin(range(3), stuck)
+    with pytest.raises(FlightError, match="wrong heading or axes"):
+        rig.make(
+            mocap=lambda: np.where(is_stuck, start + rng.normal(0, 3e-4, 3), rig.source())
+        ).reset()
+    assert drift(rig) < ROOM and rig.history()[:, 3].max() < 0.4
+    assert_down(rig, FAST)
+
+
 @pytest.mark.parametrize(
     "drone",
     [
