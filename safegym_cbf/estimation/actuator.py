@@ -129,6 +129,15 @@ def latency_of(state: ActuatorState, plant: int) -> float:
 
 
 @kernel
+def ramp_time(state: ActuatorState, strength: Vector) -> float:
+    """The longest that the rate limit takes to bring a command from zero to its strength [s]."""
+    longest = 0.0
+    for j, most in enumerate(state.largest_change):
+        longest = max(longest, state.dt * strength[j] / most)
+    return longest
+
+
+@kernel
 def follow(state: ActuatorState, plant: int, output: Vector, steps_ago: int, dt: float) -> None:
     """Move `output` by one step towards an earlier command."""
     command = state.commands[plant, slot_of(state, plant, steps_ago)]

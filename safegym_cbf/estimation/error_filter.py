@@ -104,9 +104,10 @@ def _is_tracked(f: ErrorFilter, plant: int, row: int, term: int) -> bool:
 
 
 @routine
-def clear_row(f: ErrorFilter, plant: int, row: int) -> None:
-    """Start one row's tracks from zero."""
-    clear(f.observer.tracks, plant, row, ERRORS)
+def clear_row(f: ErrorFilter, plant: int, row: int, with_errors: bool) -> None:
+    """Start the tracks of one row's terms from zero, and those of its errors too if asked."""
+    if with_errors:
+        clear(f.observer.tracks, plant, row, ERRORS)
     for term in range(f.coefficients.values.size):
         f.coefficients.is_live[plant, row, term] = 0
 

@@ -76,7 +76,7 @@ class IdentifierState(NamedTuple):
     hop: int  # steps between windows; zero when there is nothing to identify
     known_gain: float  # zero if it is to be identified
     nominal_delay: int  # the model's own, from which any other is a departure [steps]
-    grid: Vector  # the same for two identifiers exactly if their evidence is interchangeable
+    grid: Vector  # if it differs for two identifiers, their evidence is not interchangeable
     window: WindowState
     drive: Cube  # a ring of g u (plant, slot, state) [x/s]
     response: Cube  # a ring of ẋ − f (plant, slot, state) [x/s]

@@ -112,7 +112,7 @@ def mix(
     state: ObserverState, plant: int, row: int, noise: float, latency: float,
     per_step: float, restarts: bool,
 ) -> None:  # fmt: skip
-    """Fill one row's `level`, `slope` and `lasting`, which stay zero while the noise is unknown.
+    """Fill one row's `level`, `slope` and `lasting`, with no tracker while the noise is unknown.
 
     Args:
         noise: the sensor's standard deviation [x].

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from safegym_cbf.errors import InvalidInputError
 from safegym_cbf.evaluation import figures
 from safegym_cbf.logs.header import Columns
 from safegym_cbf.logs.reader import read_log
@@ -77,10 +78,11 @@ def _draw_row(
 def plot_learned(certifier: Certifier, log: Path) -> Path | None:
     """Beside a log, for its states. None, with no figure, if no error depends on the state."""
     sizes = certifier.system.n_states, certifier.action_space.shape[0]
-    read = read_log(log, *sizes, Columns(time_unit="s"))
-    states = read.state[np.isfinite(read.state).all(axis=1)]
-    if not len(states):
+    try:
+        read = read_log(log, *sizes, Columns(time_unit="s"))
+    except InvalidInputError:  # it holds no whole states, as when only positions are measured
         return None
+    states = read.state[np.isfinite(read.state).all(axis=1)]
     states = states[:: -(-len(states) // _MOST_STATES)]
     u = certifier.ctrl_of(states[0], np.nan_to_num(np.abs(read.action)).max(axis=0))
     rates = np.abs(np.diff(states, axis=0)).mean(axis=0) if len(states) > 1 else 1.0

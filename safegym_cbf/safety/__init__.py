@@ -1,1 +1,1 @@
-"""The certifier and its two engines. Knows no environment."""
+"""The certifier and its three engines. Knows no environment."""

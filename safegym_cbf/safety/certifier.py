@@ -119,6 +119,8 @@ class Certifier:
             self._constraints, self.method, bounds, self.dt, loaded, looks_ahead, solver, self._map
         )
         self._engine.start(1)
+        if not looks_ahead:
+            inputs.check_rate(self.method.actuator, input_bounds, self._constraints.gains.max())
         self._memory = self._engine.memory
         self._surroundings = self._memory.surroundings
         self._angles = Unwrapper(system, self._constraints.as_given())

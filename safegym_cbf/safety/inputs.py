@@ -11,6 +11,7 @@ from safegym_cbf import checks
 from safegym_cbf.barriers.barrier import Barrier
 from safegym_cbf.barriers.constraints import ConstraintSet
 from safegym_cbf.errors import InvalidInputError, SafetyWarning
+from safegym_cbf.estimation.actuator import Actuator
 from safegym_cbf.estimation.authority import UNBOUNDED
 from safegym_cbf.learning.knode import KNODE
 from safegym_cbf.model.simulator import System
@@ -100,6 +101,21 @@ def check_options(
         raise InvalidInputError(
             f"With dt={dt:g} s, a gain of {fastest:g} lets one step overshoot the boundary. "
             f"Pass gains= below {1 / dt:g}; {0.2 / dt:g} or less is a good choice."
+        )
+
+
+def check_rate(actuator: Actuator | None, bounds: np.ndarray, gain: float) -> None:
+    """Warn of a rate limit that is too slow for a filter that sees one step at a time."""
+    if actuator is None or actuator.max_rate is None:
+        return
+    ramps = np.nan_to_num(np.ptp(bounds, axis=0), posinf=0) / 2 / np.array(actuator.max_rate)
+    if gain * ramps.max() > 1:
+        warnings.warn(
+            f"With this max_rate, an input takes {ramps.max():.2g} s to reach its bound, which a "
+            "one-step constraint does not foresee. Pass lookahead=True, or gains= below "
+            f"{1 / ramps.max():.2g}.",
+            SafetyWarning,
+            stacklevel=3,
         )
 
 

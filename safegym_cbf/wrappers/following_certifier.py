@@ -15,6 +15,7 @@ from safegym_cbf.mujoco.scenery import MovingScenery, Scenery
 from safegym_cbf.safety.certifier import Certifier
 from safegym_cbf.safety.model_files.format import SavedModel
 from safegym_cbf.safety.shared.certificate import Certificate
+from safegym_cbf.safety.shared.learned_error import LearnedError
 
 
 class FollowingCertifier(Certifier):
@@ -154,6 +155,11 @@ class FollowingCertifier(Certifier):
         """As in `Certifier`."""
         holder, place = self._holder(plant)
         return Certifier.clearances(holder, x, t, place)
+
+    def learned(self, x: Any, plant: int = 0) -> LearnedError:
+        """As in `Certifier`."""
+        holder, place = self._holder(plant)
+        return Certifier.learned(holder, x, place)
 
     def load(self, path: PathLike) -> None:
         """As in `Certifier`."""

@@ -38,8 +38,8 @@ def _differ(first: Any, second: Any) -> bool:
 class Unscaled:
     """A scene's `read`, given the observation as it was before `NormalizeObservation`.
 
-    A `read` that uses the wrapper's statistics undoes that by itself, and is left alone. What
-    cannot be undone is warned of, once `read` is seen to depend on the observation.
+    A `read` that uses the wrapper's statistics undoes that by itself, and is left alone, unless it
+    adds noise. What cannot be undone is warned of, once `read` depends on the observation.
     """
 
     def __init__(self, reader: Reader, env: Any, rescaling: list[str]) -> None:
@@ -65,7 +65,8 @@ class Unscaled:
 
     def _settle(self, normalisers: list[Any], observation: Any, info: Any) -> None:
         table = self._reader.read(observation, info)
-        for running in (layer.obs_rms for layer in normalisers):
+        is_repeatable = not self._depends(observation, info, table)  # a noisy one proves nothing
+        for running in (layer.obs_rms for layer in normalisers if is_repeatable):
             mean, running.mean = running.mean, running.mean + 1
             try:
                 self._undoes |= self._depends(observation, info, table)

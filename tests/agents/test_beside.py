@@ -26,11 +26,12 @@ def true_h(plant):
     return gap @ gap - 0.03**2
 
 
-@pytest.mark.parametrize("source", ["observation", "undone by hand", "simulator"])
+@pytest.mark.parametrize("source", ["observation", "noisy", "undone by hand", "simulator"])
 def test_a_scene_over_normalised_observations_reads_true_positions(source):
     inner = NormalizeObservation(gym.make("Reacher-v5"))
     read = {
         "observation": lambda obs: [obs[4:6]],
+        "noisy": lambda obs: [obs[4:6] + inner.np_random.normal(0, 1e-12, 2)],
         "undone by hand": lambda obs: [
             (obs * (inner.obs_rms.var + 1e-8) ** 0.5 + inner.obs_rms.mean)[4:6]
         ],

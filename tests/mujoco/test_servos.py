@@ -33,6 +33,7 @@ from safegym_cbf import (
     SafetyFilter,
     SafetyWarning,
     VectorSafetyFilter,
+    evaluation,
 )
 from safegym_cbf.mujoco import At, JointRange, JointSpeed, KeepApart, MujocoModel
 
@@ -349,3 +350,46 @@ def test_servos_that_chatter_between_their_force_limits_keep_their_speed_limit()
             assert env.step(action)[-1]["safety"]["status"] == "certified"
             speeds.append(np.abs(arm.data.qvel).max())
     assert SPEED / 2 < max(speeds) < SPEED
+
+
+def test_a_still_finger_dodges_a_loose_ball():
+    model = mujoco.MjModel.from_xml_string("""
+    <mujoco><option gravity="0 0 0" integrator="implicitfast"/><default><joint type="slide"/>
+      <geom size=".02" mass="1" contype="0" conaffinity="0"/></default>
+      <worldbody><body name="finger"><joint name="a" axis="0 1 0"/><geom/></body>
+      <body name="ball"><joint axis="1 0 0"/><geom/></body></worldbody>
+      <actuator><position joint="a" kp="200" kv="25" ctrlrange="-1 1"/></actuator></mujoco>""")
+    apart, data = [KeepApart("finger", "ball", 0.01)], mujoco.MjData(model)
+    certifier = Certifier(MujocoModel(model, 0.02), apart, gym.spaces.Box(-1, 1, (1,), float), 0.02)
+    data.qpos, data.qvel = [0.01, -0.6], [0, 1]
+    for _ in range(50):
+        x = np.r_[data.qpos, data.qvel]
+        data.ctrl = certifier.certify(x, [0.01]).action
+        mujoco.mj_step(model, data, 10)
+        certifier.observe(x, data.ctrl, np.r_[data.qpos, data.qvel])
+        assert np.hypot(*data.qpos) > 0.05
+
+
+def test_an_absurd_first_reading_does_not_spoil_the_episode():
+    arm = Arm(desk_arm())
+    env = guarded(arm, state=lambda obs: obs + 1e6 * np.eye(12)[7] * (arm.data.time < 0.61))
+    run = drive(env, policy(arm, "wander", 0))
+    assert run.is_safe and run.share("status", "certified") > 0.9
+
+
+def test_a_paths_speeds_are_judged_as_they_are_planned():
+    env = guarded(arm := Arm(desk_arm("stiff and weak")), [JointSpeed(SPEED)])
+    drive(env, policy(arm, "random", 0), 1)
+    governor = env.certifier._engine._governor
+    for action in map(policy(arm, "random", 0), range(100)):
+        env.step(action)
+        stages, rows = slice(1, governor.best.last[0] + 1), slice(governor.h.size)
+        exact = governor.h + governor.best.changes[stages] @ governor.slopes.table[:, rows]
+        assert governor.best.h[stages, rows] == pytest.approx(exact, abs=1e-4)
+
+
+def test_a_run_on_positions_alone_is_logged_and_plotted(tmp_path):
+    def make():
+        return gym.wrappers.TimeLimit(guarded(Arm(desk_arm()), state=positions), 20)
+
+    assert evaluation.run(make, output=tmp_path / "log.csv").log.exists()

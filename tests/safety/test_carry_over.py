@@ -5,7 +5,16 @@ import pytest
 import safetensors.numpy
 from plants import box
 
-from safegym_cbf import KNODE, Certifier, DoubleIntegrator, Fence, InvalidInputError, Method
+from safegym_cbf import (
+    KNODE,
+    Actuator,
+    Certifier,
+    DoubleIntegrator,
+    Fence,
+    InvalidInputError,
+    Method,
+    SafetyWarning,
+)
 from safegym_cbf.safety.engine.learners import Learners
 
 DT = 0.01
@@ -116,3 +125,35 @@ def test_a_refused_file_costs_nothing_that_was_learned(tmp_path):
     assert certifier.actuator.gain == pytest.approx(0.6, abs=0.05)
     certifier.forget()
     assert certifier.actuator.gain == 1
+
+
+@pytest.mark.parametrize("rate", [10, 30])
+def test_a_slow_rate_limit_is_planned_for_or_warned_of(rate):
+    wall = DoubleIntegrator(1), [Fence([-1], [1])], box(9, 1), DT
+    with pytest.warns(SafetyWarning, match="lookahead=True"):
+        Certifier(*wall, max_rate=rate, gains=4)
+    certifier, x, acting = Certifier(*wall, max_rate=rate, lookahead=True), np.zeros(2), 0.0
+    for _ in range(400):
+        u = certifier.certify(x, [9.0]).action
+        acting += np.clip(u[0] - acting, -rate * DT, rate * DT)
+        certifier.observe(x, u, x := x + DT * np.array([x[1] + acting * DT / 2, acting]))
+        assert abs(x[0]) < 1
+    assert x[0] > 0.1
+
+
+def test_the_timing_is_identified_by_a_method_with_no_other_part():
+    certifier = weave(cart(method=Method(actuator=Actuator(gain=1))), 300, rate=40)
+    assert certifier.actuator.lag + certifier.actuator.delay > DT
+
+
+def test_a_new_model_just_after_a_wild_reading_keeps_the_disturbance():
+    certifier, x, pushes = cart(lag=0, delay=0), np.zeros(2), []
+    sensed, rng = x, np.random.default_rng(0)
+    for k in range(310):
+        safe = certifier.certify(sensed, [-4.0])
+        x = x + DT * np.array([x[1] + (safe.action[0] + 4) * DT / 2, safe.action[0] + 4])
+        before, sensed = sensed, x + rng.normal(size=2) * [1e-3, 1e-2] + [0, 3 * (k == 300)]
+        certifier.observe(before, safe.action, sensed)
+        certifier._memory.workspace.is_stale[0] |= k == 300
+        pushes.append(safe.residual[1])
+    assert pushes[295:] == pytest.approx([4] * 15, abs=1.5)

@@ -41,9 +41,7 @@ class ControlMap:
         self._function, self._count = Portable(function), int(system.kinematic_rows().sum())
         low, high = bounds.astype(float)
         is_open = high - low >= UNBOUNDED
-        self._middle = np.where(
-            is_open, np.clip(0.0, low, high), np.nan_to_num(low / 2 + high / 2 * ~is_open)
-        )
+        self._middle = np.where(is_open, np.clip(0.0, low, high), [low, high]).mean(axis=0)
         self._steps = np.where(is_open | (low == high), 1.0, (high - low) / 4)
         rng, self._has_fixed_matrix, found = np.random.default_rng(0), False, []
         for _ in range(_PROBES):

@@ -86,9 +86,8 @@ def _passes(g: Governor, path: Path, has_hold: bool) -> bool:
 def _aim(g: Governor, k: int, row: int) -> float:
     """The slack that the QP asks for. A lack is made good at rest first, which takes least."""
     hold, slopes = g.hold, g.slopes
-    is_speed = (
-        slopes.forms[row] == BOUND and slopes.coordinates[slopes.starts[row]] >= g.commands.size
-    )
+    is_bound = slopes.forms[row] == BOUND and slopes.starts[row + 1] > slopes.starts[row]
+    is_speed = is_bound and slopes.coordinates[slopes.starts[row]] >= g.commands.size
     pace = g.allowances.paces[row] or (1.0 if is_speed else min(_PACE, _RATE * g.model.dt))
     if hold.least_slack[row] >= 0.0:
         spare = hold.least_slack[row] - (0.0 if is_speed else _STILL * g.allowances.margins[row])

@@ -134,7 +134,7 @@ def set_allowances(g: Governor, plant: int, x: Vector, t: float) -> None:
     reaction = math.sqrt(g.errors.delays[likeliest(g.errors, plant)] + _REACTION_STEPS)
     for c in range(2 * m):
         order, j, level = c // m, c % m, HEADROOM * g.quantile.level[plant, c]
-        seen = max(reaction * level, order * g.normal[j]) + LEAST_ERRORS[order]
+        seen = reaction * level + order * g.normal[j] + LEAST_ERRORS[order]
         if not (order or sets_speed(servos, j)):  # in steady motion, a lag passes for a load
             seen = math.hypot(seen, _SAG_SHARE * target_deviation(g.errors, g.model, plant, j))
         seen += allowances.push * abs(servos.scale[j]) * (order == sets_speed(servos, j))

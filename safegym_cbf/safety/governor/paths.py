@@ -1,6 +1,7 @@
 """Rolling commands out until the servos rest, and judging where that leads.
 
-The barriers are evaluated whenever a joint has moved far enough since they last were, and at rest.
+Beside an obstacle that moves, the barriers are evaluated at each stage. Otherwise that is
+done whenever a joint has moved far enough since they last were, and at rest.
 Between those stages they are linear, with the curvature spread along the way.
 """
 
@@ -201,8 +202,6 @@ def _distance(g: Governor, first: Vector, second: Vector) -> float:
 def _evaluate_stage(g: Governor, path: Path, k: int, t: float, is_dense: bool) -> None:
     """Fill its h, from the slopes if it is at the pose where they were taken."""
     is_known = not is_dense and _distance(g, path.changes[k], g.slopes.origin) < _SAME_POSE
-    for i in range(g.state.size):
-        is_known &= not g.is_coasting[i]
     for first in range(0, g.padded_h.size if is_known else 0, LANES):
         store(path.h[k], first, load(g.slopes.intercepts, first) + load(g.linear[k], first))
     if not is_known:
@@ -214,6 +213,8 @@ def _evaluate_stage(g: Governor, path: Path, k: int, t: float, is_dense: bool) -
 @kernel
 def _fill_clearances(g: Governor, path: Path, t: float) -> None:
     known, at, is_dense = 0, path.changes, g.slopes.is_curved != 0 or has_moving_barrier(g)
+    for i in range(g.state.size):  # a loose object moves while the joints stand still
+        is_dense |= g.is_coasting[i] != 0
     for k in range(1, path.last[0] + 1):
         if k == path.last[0] or is_dense or _distance(g, at[known], at[k + 1]) > _SPACING:
             _evaluate_stage(g, path, k, t, is_dense)
@@ -221,7 +222,9 @@ def _fill_clearances(g: Governor, path: Path, t: float) -> None:
                 behind = _distance(g, at[known], at[stage])
                 share = behind / (behind + _distance(g, at[stage], at[k]) + 1e-300)
                 for first in range(0, g.padded_h.size, LANES):
-                    near = load(path.h[known], first) - load(g.linear[known], first)
+                    near = load(path.h[known], first)
+                    if path.steps[known]:  # otherwise it is h as measured, before any change
+                        near -= load(g.linear[known], first)
                     far = load(path.h[k], first) - load(g.linear[k], first)
                     linear = load(g.linear[stage], first)
                     store(path.h[stage], first, linear + near + share * (far - near))

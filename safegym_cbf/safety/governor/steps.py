@@ -33,6 +33,7 @@ from safegym_cbf.safety.shared.certificate import (
 )
 
 _SIGHT = 0.05  # m of clearance, beyond which a lower bound serves a path as well as the distance
+_WILDEST = 9e4  # a reading is clipped to this, since MuJoCo gives no inertia beyond 1e5
 
 _unpack = unpacker(Governor)
 
@@ -45,7 +46,7 @@ def _are_states(g: Governor, x: Matrix, count: int) -> bool:
 @kernel
 def _keep(g: Governor, x: Vector, place: int) -> None:
     for i, own in enumerate(g.kept):
-        g.given[place, i] = x[own]
+        g.given[place, i] = min(max(x[own], -_WILDEST), _WILDEST)
 
 
 @kernel

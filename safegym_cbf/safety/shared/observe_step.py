@@ -74,9 +74,10 @@ def _mix(ws: Workspace, plant: int, dt: float, restarts: bool) -> None:
 def refilter(ws: Workspace, plant: int) -> None:
     """Filter the latest steps again, because the units, the network or the actuator are new."""
     errors, noise, n = ws.errors, ws.gate.noise[plant], ws.predicted.size
-    count = min(errors.history.run[plant], SEGMENT)
+    run = errors.history.run[plant]
+    count = min(run, SEGMENT) if run > 1 else 0  # after a wild reading, w must stay as it was
     for row in range(n):
-        clear_row(errors, plant, row)
+        clear_row(errors, plant, row, count > 0)
         for k in range(errors.observer.penalised.size if count else 0):
             errors.observer.loss[plant, row, k] = 0.0
     settling = min(count, _SETTLING_STEPS)
@@ -99,7 +100,7 @@ def _filter(ws: Workspace, plant: int, dt: float) -> None:
     _evaluate_step(ws, plant, 1)
     for row in range(noise.size):
         if errors.history.steps[plant] == 1:
-            clear_row(errors, plant, row)
+            clear_row(errors, plant, row, True)
             settle_row(errors, plant, row, 1, ws.network.jet[row], 1.0)
         left = filter_row(
             errors, plant, row, 1, ws.network.jet[row], noise[row], _may_learn(ws, plant)
@@ -171,7 +172,9 @@ def revise_actuator(ws: Workspace, plant: int) -> bool:
     if abs(latency_of(actuator, plant) - before) > _STALE_STEPS * ws.dt:
         forget_inputs(ws.errors.coefficients, plant)
     has_waited = knows_timing(ident, samples) and not knows_timing(ident, samples - 1)
-    if is_new or (has_waited and not dynamics.simulator.context):
+    if ws.errors.coefficients.enabled and (
+        is_new or (has_waited and not dynamics.simulator.context)
+    ):
         for row in range(ws.predicted.size if is_new else 0):
             ws.errors.observer.integral[plant, row] = 0.0  # it was a wrong actuator's error
         refilter(ws, plant)

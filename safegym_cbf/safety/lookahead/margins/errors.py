@@ -17,7 +17,7 @@ from safegym_cbf.barriers.clearances import Clearances, change_within, evaluate_
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Indices, Matrix, Vector
 from safegym_cbf.compiled.vectors import copy_vector
-from safegym_cbf.estimation.actuator import latency_of
+from safegym_cbf.estimation.actuator import latency_of, ramp_time
 from safegym_cbf.estimation.outlier_gate import detection_time_of
 from safegym_cbf.model.residual import roughness_at
 from safegym_cbf.model.stepping import advance
@@ -86,9 +86,8 @@ def allocate_errors(risk: float, plants: int, n: int, rows: int) -> Errors:
 def reaction_steps(ws: Workspace, plant: int) -> float:
     """How long an error goes on before feedback has stopped it [steps]."""
     detection_time = detection_time_of(ws.gate, ws.dynamics, plant, ws.authority.strength, ws.dt)
-    noticing = reaction_time(
-        ws.dt, latency_of(ws.actuator, plant), _DETECTION_TIME_SHARE * detection_time
-    )
+    latency = latency_of(ws.actuator, plant) + ramp_time(ws.actuator, ws.authority.strength)
+    noticing = reaction_time(ws.dt, latency, _DETECTION_TIME_SHARE * detection_time)
     return noticing / ws.dt + _UNDOING_STEPS
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Matrix, Vector
 from safegym_cbf.compiled.vectors import copy_vector
-from safegym_cbf.estimation.actuator import slot_of
+from safegym_cbf.estimation.actuator import ramp_time, slot_of
 from safegym_cbf.learning.network import NetworkState, evaluate_network
 from safegym_cbf.model.residual import NETWORK, load_coefficients
 from safegym_cbf.model.stepping import Stepper, advance, linearise
@@ -139,10 +139,8 @@ def size_in_use(forecast: Forecast) -> int:
 def load_plant(forecast: Forecast, ws: Workspace, plant: int) -> None:
     """Take over what is known of one plant."""
     actuator, observer = ws.actuator, ws.errors.observer
-    ramp = 0.0  # in which a rate limit lets a command reach its bound [steps]
-    for j, most in enumerate(actuator.largest_change):
-        ramp = max(ramp, ws.authority.strength[j] / most)
-    lag = actuator.lag[plant] + 0.5 * ramp * ws.dt
+    # Half of a swing from one bound to the other, which is what braking takes.
+    lag = actuator.lag[plant] + ramp_time(actuator, ws.authority.strength)
     forecast.lingering[0] = lag / (lag + ws.dt)
     load_coefficients(ws.errors.residual, ws.errors.coefficients.mean[plant])
     for i in range(forecast.fast.size):

@@ -1,1 +1,1 @@
-"""Finding a plant's scales, by trying its nominal model out."""
+"""Finding a plant's scales, by trying its model out."""

@@ -1,4 +1,4 @@
-"""Finding a plant's scales from its nominal model, around one state.
+"""Finding a plant's scales from its model, around one state.
 
 Random actions drive the model from that state until it leaves the safe set. The states on the way
 are a sample of where the plant may be, and each scale is a median over them. Nothing here has a
