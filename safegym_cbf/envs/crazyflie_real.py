@@ -21,7 +21,7 @@ from safegym_cbf.crazyflie.pilot import STALL_AFTER, Pilot
 from safegym_cbf.crazyflie.platform import MASS, Accelerator
 from safegym_cbf.crazyflie.settings import Changes
 from safegym_cbf.crazyflie.signals import set_flight_handlers
-from safegym_cbf.envs.drone_task import CENTER, ON_AN_ESTIMATE, DroneEnv
+from safegym_cbf.envs.drone_task import CENTER, DroneEnv, on_an_estimate
 from safegym_cbf.envs.interface import DT
 from safegym_cbf.envs.refuges import Refuges
 from safegym_cbf.errors import FlightError, InvalidInputError, SafetyWarning, import_extra
@@ -81,8 +81,9 @@ class CrazyflieRealEnv(DroneEnv):
             )
         if mocap is not None and not callable(mocap):
             raise InvalidInputError(f"mocap must be a MotionCapture or a function, not {mocap!r}.")
+        settings = on_an_estimate(mocap is not None)
         super().__init__(
-            mass, obstacles, fence, reference, render_mode, background=True, **ON_AN_ESTIMATE
+            mass, obstacles, fence, reference, render_mode, background=True, **settings
         )
         self._uri, self._source, self._confirm = uri, mocap, confirm
         self._timeout = checks.positive("timeout", timeout)

@@ -18,7 +18,7 @@ from safegym_cbf.crazyflie.virtual.quadrotor import (
     Quadrotor,
     quantise,
 )
-from safegym_cbf.envs.drone_task import ON_AN_ESTIMATE, DroneEnv
+from safegym_cbf.envs.drone_task import DroneEnv, on_an_estimate
 from safegym_cbf.envs.interface import DT
 from safegym_cbf.errors import InvalidInputError, import_extra
 
@@ -70,7 +70,7 @@ class CrazyflieSimEnv(DroneEnv):
         rough: bool = False,
     ) -> None:
         import_extra("rotorpy", "sim")
-        settings = {} if positioning == "ideal" else ON_AN_ESTIMATE
+        settings = {} if positioning == "ideal" else on_an_estimate(positioning != "onboard")
         super().__init__(mass, obstacles, fence, reference, render_mode, **settings)
         if positioning not in get_args(Positioning):
             raise InvalidInputError(

@@ -21,10 +21,17 @@ from safegym_cbf.envs.rendering import TopView
 from safegym_cbf.envs.tracking import Tracking
 
 CENTER = np.array([0.0, 0.0, 0.7])
-# For a filter that sees the onboard estimate, in which a push shows late. For its first laps, it is
-# ready for more than the drone can hold, and after that for the jet's turbulence [m/s²]. The
-# stiffer gains [1/s] keep the stand-off small.
-ON_AN_ESTIMATE = {"first_disturbance": 3, "max_disturbance": 0.8, "gains": 3, "delay": DEAD_TIME}
+
+
+def on_an_estimate(has_mocap: bool) -> dict[str, Any]:
+    """Settings for a filter that sees the onboard estimate, in which a push shows late.
+
+    For its first laps, it is ready for more than the drone can hold [m/s²]. After that,
+    it stays ready for what the learner may have missed, which is more without motion capture. The
+    stiffer gains [1/s] keep the stand-off small.
+    """
+    pushes = {"first_disturbance": 3.0, "max_disturbance": 0.8 if has_mocap else 1.4}
+    return pushes | {"gains": 3.0, "delay": DEAD_TIME}
 
 
 def drone_arena(obstacles: Sequence[Barrier] | None = None, fence: Fence | None = None) -> Arena:
