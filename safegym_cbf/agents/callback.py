@@ -14,7 +14,8 @@ class SafetyCallback(BaseCallback):
 
     `safety/violations` and `safety/infeasible_steps` are totals. `safety/intervention_rate` and
     `safety/margin` are means since the last log. A violation is a step whose `info["cost"]` is
-    above zero, by however much. They are left out until an environment has set a cost.
+    above zero, by however much, or with no cost one that starts with a broken barrier. They are
+    left out until there has been a cost or a violation.
 
     Attributes:
         totals: the counts of "steps", "violations", "intervened" and "infeasible".
@@ -32,7 +33,7 @@ class SafetyCallback(BaseCallback):
             totals.update(step_counts(info))
             margin += float(info.get("safety", {}).get("margin", 0.0))
             self._has_costs |= "cost" in info
-        if self._has_costs:
+        if self._has_costs or totals["violations"]:
             self.logger.record("safety/violations", totals["violations"])
         self.logger.record("safety/infeasible_steps", totals["infeasible"])
         rate = (totals["intervened"] - intervened) / (totals["steps"] - steps)

@@ -83,7 +83,8 @@ class Checkpoint:
         except Exception as error:  # each decoder has errors of its own, which vary by version
             raise InvalidInputError(
                 f"{file} is missing, truncated or not a checkpoint from `safegym-cbf train` "
-                f"({error}). Copy it again, or train anew in another folder."
+                f"({error}). Copy it again, or train anew in another folder. To run a plain "
+                "Stable-Baselines3 file, load it and pass it to safegym_cbf.evaluation.run."
             ) from error
         if members is None:
             raise InvalidInputError(

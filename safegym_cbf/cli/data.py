@@ -83,7 +83,7 @@ def plot(
     output: Annotated[Path | None, Output] = None,
     columns: Names = _DEFAULT_NAMES,
 ) -> None:
-    """Draw logs: each barrier's clearance, the corrections, and a point mass's path and residual.
+    """Draw logs: clearances and corrections; for our environments, path and residual too.
 
     Args:
         logs: ours, or CSV files of time, position, velocity and acceleration command.

@@ -169,7 +169,10 @@ class CrazyflieRealEnv(DroneEnv):
             raise FlightError(f"The estimator is not fit to fly on: {doubt}.")
         position = link.sample.state[:3]
         if problem := self._refuges.take_off_problem(position):
-            raise FlightError(f"The drone, at {position.round(2)} m, is {problem}. Move it.")
+            raise FlightError(
+                f"The drone, at {position.round(2)} m, is {problem}. Move it; an emulated one by "
+                "Emulator(start=(x, y))."
+            )
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Send `action`, and return with the next state. The drone's own clock sets the 100 Hz."""

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from safegym_cbf.envs.arena import Arena
 from safegym_cbf.evaluation import figures
 from safegym_cbf.evaluation.report_plot import PANEL_HEIGHT, count_panels, draw_report
 from safegym_cbf.files import PathLike
@@ -16,6 +17,7 @@ from safegym_cbf.logs.report import read_report, running_time
 
 _EXTRA = ("h", "d3", "d4", "dhat3", "dhat4")
 _MOST_POINTS = 50_000
+_SAME_H = 0.03  # h is of the true state, and the logged one has noise
 _FLIGHT_HEIGHT = 4.8  # inches
 
 
@@ -49,14 +51,23 @@ def plot_logs(
     figures.save(figure, output)
 
 
+def _has_other_obstacles(log: Log, arena: Arena) -> bool:
+    """A log holds no shapes, but its h shows whether they were the environment's usual ones."""
+    every = slice(None, None, -(-len(log.t) // _MOST_POINTS))
+    usual = arena.measure(log.t[every], log.state[every])[0]
+    gaps = np.abs(log.extra["h"][every] - usual) / (1 + np.abs(usual)) if "h" in log.extra else 0.0
+    return bool(np.mean(gaps > _SAME_H) > 0.5)
+
+
 def _draw_flights(figure: Any, paths: Mapping[str, PathLike], columns: Columns | None) -> None:
     logs = {label: read_log(path, columns=columns, extra=_EXTRA) for label, path in paths.items()}
     label, last = list(logs.items())[-1]
     panels = figure.subplot_mosaic([["path", "h"], ["path", "residual"]], width_ratios=[1, 1.35])
     everywhere = np.concatenate([log.state[:, :2] for log in logs.values()])
-    figures.draw_top_view(
-        panels["path"], figures.arena_of(last.env), np.nanmedian(last.state[:, 2]), everywhere
-    )
+    arena = figures.arena_of(last.env)
+    is_other = arena is not None and _has_other_obstacles(last, arena)
+    height = np.nanmedian(last.state[:, 2])
+    figures.draw_top_view(panels["path"], None if is_other else arena, height, everywhere)
     has_h = all("h" in log.extra for log in logs.values())
     for index, (name, log) in enumerate(logs.items()):
         color = figures.COLORS[(index + (len(logs) == 1)) % len(figures.COLORS)]
@@ -75,8 +86,9 @@ def _draw_flights(figure: Any, paths: Mapping[str, PathLike], columns: Columns |
             log.extra["h"] if has_h else log.state[:, 2],
             color=color,
         )
-    panels["path"].legend(loc="center", frameon=False)
-    panels["path"].set_title(figures.literal(last.env))
+    panels["path"].legend(loc="best" if is_other else "center", frameon=False)
+    note = "\n(its own obstacles are not drawn)" if is_other else ""
+    panels["path"].set_title(figures.literal(last.env) + note)
     panels["h"].set(ylabel="h (unsafe below 0)" if has_h else "height [m]")
     if has_h:
         panels["h"].axhline(0, color="black", linewidth=0.6, zorder=0)

@@ -16,11 +16,12 @@ def _as_numbers(cost: Any) -> Any:
 def step_counts(info: dict[str, Any]) -> dict[str, int]:
     """How many steps of the plant an `info` stands for, and what happened in how many of them.
 
-    A step is a violation if its cost, or any entry of it, is above zero.
+    A step is a violation if its cost, or any entry of it, is above zero. With no cost, it is one
+    if the filter saw a broken barrier at its start.
     """
     safety, held = info.get("safety", {}), info.get("held")
     held = held if isinstance(held, dict) else {}  # a gripper's environment may use the name
-    is_costly = _as_numbers(info.get("cost")) > 0
+    is_costly = _as_numbers(info["cost"] if "cost" in info else -safety.get("h", 0.0)) > 0
     is_costly = is_costly.any() if hasattr(is_costly, "any") else is_costly
     return {
         "steps": int(held.get("steps", 1)),
@@ -36,7 +37,7 @@ class HoldAction(gym.Wrapper, gym.utils.RecordConstructorArgs):
     The reward and `info["cost"]` are summed over the steps, and `info["h"]` is their smallest.
     `info["safety"]` is the last step's, and `info["held"]` counts the `steps`, and those that
     were `intervened` on or `infeasible`. Where there is a cost, `info["held_violations"]` counts
-    the steps on which it was positive.
+    the steps on which it was positive; otherwise, if any, those with a broken barrier.
     """
 
     def __init__(self, env: gym.Env, steps: int) -> None:
@@ -63,7 +64,7 @@ class HoldAction(gym.Wrapper, gym.utils.RecordConstructorArgs):
                 break
         held = {name: sum(each[name] for each in counts) for name in counts[0]}
         violations = held.pop("violations")
-        if "cost" in merged:
+        if violations or "cost" in merged:
             merged["held_violations"] = violations
         sums, info = map(sum, zip(*others, strict=True)), info | merged | {"held": held}
         return observation, total, *sums, terminated, truncated, info

@@ -1,5 +1,6 @@
 """A user's own filtered environment, as `train` and `run` take it."""
 
+import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import gymnasium as gym
 import numpy as np
 
-from safegym_cbf.errors import InvalidInputError
+from safegym_cbf.errors import InvalidInputError, SafetyWarning
 from safegym_cbf.logs.rows import filter_in
 from safegym_cbf.user_code import beside, is_file_spec, load_name
 from safegym_cbf.wrappers.hold_action import step_counts
@@ -102,11 +103,20 @@ class _Scored(gym.Wrapper):
     def __init__(self, env: gym.Env) -> None:
         super().__init__(env)
         self._tally = wrap_filter(self, _Tally) if filter_in(env) else None
+        self._is_counted = self._tally is not None
 
     def step(self, action: Any) -> Any:
         result: Any = self.env.step(action)
         observation, reward, *costs, terminated, truncated, info = result
         count = 0
+        if not (self._is_counted or costs or "cost" in info):
+            warnings.warn(
+                "With no filter, a step counts as unsafe only if info['cost'] is above zero, and "
+                "this environment has set none. Without it, 0 unsafe steps means nothing.",
+                SafetyWarning,
+                stacklevel=2,
+            )
+        self._is_counted = True
         if self._tally:
             count, self._tally.unsafe_steps = self._tally.unsafe_steps, 0
         if "cost" not in info:

@@ -29,6 +29,8 @@ from safegym_cbf.wrappers.simulators import Simulators
 
 _OTHER_PERIOD = 0.15  # of dt; less is the rounding to whole steps of the simulator
 
+_OWN_MODEL = "For example: SafetyFilter(env, ControlAffine(f, g, n_states), [Barrier(h)]). "
+
 
 def _with_open_ranges(plant: Plant) -> Box:
     """The action space. Gymnasium bounds a motor with no ctrlrange by 0 and 0, but never clips."""
@@ -81,7 +83,7 @@ def _core_arguments(plant: Plant, given: dict[str, Any]) -> dict[str, Any]:
             )
         raise InvalidInputError(
             f"The environment does not supply its own model, so pass {', '.join(missing)} to the "
-            f"filter. {hand_advice(plant) if 'system=' in missing else ''}".rstrip()
+            f"filter. {_OWN_MODEL + hand_advice(plant) if 'system=' in missing else ''}".rstrip()
         )
     if core["dt"] != plant.defaults[0].get("dt", core["dt"]):
         raise InvalidInputError(f"This environment steps by {fallbacks['dt']} s; leave dt out.")
@@ -131,6 +133,9 @@ class Wiring:
         whole = plant.action_space if self._is_mapped else _with_open_ranges(plant)
         self._bounds = bounds = np.array([whole.low, whole.high])
         self.charges = Charges(penalty, toll, bounds.reshape(2, -1))
+        if options.get("method", "") is None:
+            message = "method=None is the default filter. For no filter, leave the wrapper out."
+            warnings.warn(message, SafetyWarning, stacklevel=3)
         given = {name: value for name, value in options.items() if value is not None}
         kind: Any = Certifier
         if plant.robot is not None and "system" not in given | defaults:

@@ -65,3 +65,13 @@ def test_only_some_environments_have_costs():
     assert counted(DummyVecEnv(makers[:1]), 8) == (8, None)
     envs = SyncVectorEnv(makers, autoreset_mode=AutoresetMode.DISABLED)
     assert counted(HeldVecEnv(envs, 4), 2) == (16, 4)
+
+
+@pytest.mark.parametrize("hold", [1, 4])
+def test_with_no_cost_a_broken_barrier_counts(hold):
+    class Reporting(Costly):
+        def step(self, action):
+            return np.zeros(1, np.float32), 0.0, False, False, {"safety": {"h": next(self.costs)}}
+
+    env = HoldAction(Reporting([1, -1, -2, 1, 0, -1, 1, 1]), hold)
+    assert counted(DummyVecEnv([lambda: env]), 8 // hold) == (8, 3)
