@@ -30,7 +30,7 @@ def on_an_estimate(has_mocap: bool) -> dict[str, Any]:
     it stays ready for what the learner may have missed, which is more without motion capture. The
     stiffer gains [1/s] keep the stand-off small.
     """
-    pushes = {"first_disturbance": 3.0, "max_disturbance": 0.8 if has_mocap else 1.4}
+    pushes = {"first_disturbance": 3.0, "max_disturbance": 0.8 if has_mocap else 1.7}
     return pushes | {"gains": 3.0, "delay": DEAD_TIME}
 
 
