@@ -18,7 +18,7 @@ from pathlib import Path
 import joblib
 import numpy as np
 
-from safegym_cbf import SafetyWarning
+from safegym_cbf import FlightError, SafetyWarning
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from stepped import POSITIONINGS, ROOM, circle, lose_positions
@@ -29,7 +29,10 @@ LAP, SECONDS = 4 * np.pi, 41
 
 def fly(positioning, seed, **air):
     with warnings.catch_warnings(action="ignore", category=SafetyWarning):
-        flight = circle(positioning, seed, SECONDS, **air)
+        try:
+            flight = circle(positioning, seed, SECONDS, **air)
+        except FlightError:
+            return np.inf, np.nan, np.nan, {"take-off refused"}
     share = 1 - 2 * LAP / SECONDS
     clearance, is_certified = (each[-round(share * len(each)) :] for each in flight[::2])
     return flight.clearance.min(), clearance.mean(), 1 - is_certified.mean(), flight.guards
@@ -38,10 +41,11 @@ def fly(positioning, seed, **air):
 def flights(positioning, count, **air):
     runs = joblib.Parallel(-1)(joblib.delayed(fly)(positioning, k, **air) for k in range(count))
     closest, standoff, uncertified = np.transpose([run[:3] for run in runs])
+    standoff, uncertified = np.nanmean(standoff), np.nanmean(uncertified)
     guards = dict(Counter(guard for run in runs for guard in run[3]))
-    cells = f"{(closest < 0).sum()} of {count} | {closest.min():.3f} m | {standoff.mean():.3f} m"
-    print(f"| {positioning} | {cells} | {uncertified.mean():.2%} | {guards} |", flush=True)
-    is_near = standoff.mean() <= LARGEST_STANDOFF and uncertified.mean() < UNCERTIFIED
+    cells = f"{(closest < 0).sum()} of {count} | {closest.min():.3f} m | {standoff:.3f} m"
+    print(f"| {positioning} | {cells} | {uncertified:.2%} | {guards} |", flush=True)
+    is_near = standoff <= LARGEST_STANDOFF and uncertified < UNCERTIFIED
     return closest.min() > 0 and not guards and (is_near or "rough" in air)
 
 

@@ -30,7 +30,7 @@ _RUNAWAY, _RUNAWAY_WINDOW = 3.0, 0.3  # m/s², s
 _LARGEST_VERTICAL_SLIP = 0.1  # m; the accelerometer knows the climb, whatever the wind
 _ASTRAY = 0.05  # m sideways or under the floor; late positions stay nearer to the climb
 _STUCK = 0.08  # m of height; late positions are above it before they have slipped so far
-_LASTING = 8  # of the second sway's dozen fits: lateness passes, and stuck positions do not
+_LASTING = 10  # of the second sway's dozen fits: lateness passes, and stuck positions do not
 
 
 class AxesCheck:

@@ -28,10 +28,13 @@ def on_an_estimate(has_mocap: bool) -> dict[str, Any]:
 
     For its first laps, it is ready for more than the drone can hold [m/s²]. After that,
     it stays ready for what the learner may have missed, which is more without motion capture. The
-    stiffer gains [1/s] keep the stand-off small.
+    stiffer gains [1/s] keep the stand-off small. Onboard positions are noisy enough for the learner
+    to take the jet for weak motors, so it is told the gain, which the take-off has checked.
     """
-    pushes = {"first_disturbance": 3.0, "max_disturbance": 0.8 if has_mocap else 1.7}
-    return pushes | {"gains": 3.0, "delay": DEAD_TIME}
+    common = {"first_disturbance": 3.0, "gains": 3.0, "delay": DEAD_TIME}
+    if has_mocap:
+        return common | {"max_disturbance": 0.65}
+    return common | {"max_disturbance": 1.1, "actuator_gain": 1.0}
 
 
 def drone_arena(obstacles: Sequence[Barrier] | None = None, fence: Fence | None = None) -> Arena:

@@ -48,7 +48,7 @@ class Certifier:
         on_infeasible: "warn" once and return the least unsafe action, or "raise".
         solver: a qpsolvers back end for feasible QPs. Default: the compiled method, then ProxQP.
         risk, max_disturbance, first_disturbance: shorthand for the fields of `Margin`.
-        lag, delay, max_rate: shorthand for the fields of `Actuator`.
+        lag, delay, max_rate, actuator_gain: shorthand for the fields of `Actuator`.
         width, interval, background, frozen: shorthand for the fields of `KNODE`.
         lookahead: True or a `Lookahead` to certify by a plan, False to certify one step at a
             time. By default, our methods look ahead on every model but a point mass.
@@ -88,12 +88,13 @@ class Certifier:
         ctrl: Callable[[np.ndarray, np.ndarray], Any] | None = None,
         max_rate: float | Sequence[float] | None = None,
         first_disturbance: float | None = None,
+        actuator_gain: float | None = None,
     ) -> None:
         self.dt = checks.positive("dt", dt)
         parts = resolve_method(
             method, self.dt, risk=risk, max_disturbance=max_disturbance, lag=lag, delay=delay,
             width=width, interval=interval, background=background, frozen=frozen,
-            max_rate=max_rate, first_disturbance=first_disturbance,
+            max_rate=max_rate, first_disturbance=first_disturbance, actuator_gain=actuator_gain,
         )  # fmt: skip
         self.method = with_lookahead(parts, method, lookahead)
         bounds = inputs.action_bounds(action_space, system, ctrl is not None)

@@ -16,7 +16,11 @@ from safegym_cbf.model.simulator import Simulator
 from safegym_cbf.portable import Portable, Reader
 from safegym_cbf.safety import inputs
 from safegym_cbf.safety.certifier import Certifier
-from safegym_cbf.safety.model_files.calibration import first_gain_of, has_identified_delay
+from safegym_cbf.safety.model_files.calibration import (
+    first_gain_of,
+    given_gain_of,
+    has_identified_delay,
+)
 from safegym_cbf.safety.model_files.format import load_model
 from safegym_cbf.safety.shared.method import Method, resolve_method, suggested_settings
 from safegym_cbf.wrappers.advice import hand_advice, refuse_other_actions
@@ -101,6 +105,8 @@ def _suggestions(
             settings.pop("gains", None)
         if has_identified_delay(saved):
             settings.pop("delay", None)
+        if "context" in saved.state and {"lag", "delay"} <= defaults.keys() and parts.actuator:
+            settings["actuator_gain"] = given_gain_of(saved)
     return settings
 
 

@@ -179,3 +179,17 @@ def test_a_late_position_is_passed_on_slowly_and_a_push_across_the_path_at_once(
         errors.append(refined[:3] - true)
     jumps = np.abs(np.diff(errors, axis=0))[300:]
     assert refinement.is_rough and jumps[:, 0].max() < 0.005 and jumps[:, 1].max() < 1e-9
+
+
+@pytest.mark.filterwarnings("error:These parts")
+@pytest.mark.parametrize("positionings", [("onboard", "mocap"), ("mocap", "onboard")], ids=str)
+def test_a_model_opens_whole_under_another_positioning(tmp_path, positionings):
+    first, second = (gym.make("CrazyflieSim-v0", positioning=each) for each in positionings)
+    first = SafetyFilter(first)
+    first.reset(seed=0)
+    for _ in range(40):
+        first.step(np.zeros(3))
+    first.certifier.save(tmp_path / "model")
+    loaded = SafetyFilter(second, model=tmp_path / "model").certifier
+    assert loaded.method.actuator == first.certifier.method.actuator
+    assert loaded.method.actuator.gain == (1 if positionings[0] == "onboard" else None)

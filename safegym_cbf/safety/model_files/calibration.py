@@ -69,6 +69,12 @@ def has_identified_delay(model: SavedModel) -> bool:
     return len(shape) > 2 and shape[2] > 1
 
 
+def given_gain_of(model: SavedModel) -> float | None:
+    """The actuator's gain, if its calibration was told that as well as the lag and the delay."""
+    context = np.ravel(model.state.get("context", ()))  # it then ends with those three
+    return None if has_identified_delay(model) or context.size < 3 else float(context[-3]) or None
+
+
 def _stacked(name: str, arrays: np.ndarray | tuple[np.ndarray, ...]) -> np.ndarray:
     return np.stack(arrays, STACKING_AXES.get(name, -1)) if isinstance(arrays, tuple) else arrays
 

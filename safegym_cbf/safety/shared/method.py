@@ -21,7 +21,7 @@ _MEMORY_STEPS, _ROUND_STEPS = 3072, 32
 # The shorthand arguments of a certifier, by the part that each one sets.
 _SETTINGS = {
     "margin": (Margin, ("risk", "max_disturbance", "first_disturbance")),
-    "actuator": (Actuator, ("lag", "delay", "max_rate")),
+    "actuator": (Actuator, ("lag", "delay", "max_rate", "actuator_gain")),
     "learner": (KNODE, ("width", "interval", "background", "frozen")),
 }
 
@@ -96,7 +96,9 @@ def resolve_method(method: str | Method, dt: float, **settings: Any) -> Method:
             "method='robust'."
         )
     for part, (_, names) in _SETTINGS.items():
-        if changes := {name: given[name] for name in names if name in given}:
+        if changes := {
+            name.removeprefix(f"{part}_"): given[name] for name in names if name in given
+        }:
             parts = replace(parts, **{part: replace(getattr(parts, part), **changes)})
     return parts
 
