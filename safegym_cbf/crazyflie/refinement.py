@@ -17,9 +17,10 @@ from collections import deque
 
 import numpy as np
 
-# The tracker's fastest bandwidth [rad/s], and the positions' noise up to which it has that [m]. The
-# first suits the fan's gusts at 0.3 mm of noise, and the second at the 1 mm that the drone smooths.
-_ON_MOCAP, _ONBOARD = (28.0, 4e-4), (15.0, 1e-4)
+# The tracker's fastest bandwidth [rad/s], the positions' noise up to which it has that [m], and its
+# damping. On motion capture it can afford not to overshoot. Onboard it is a steady Kalman filter's,
+# for the fan's gusts and the 1 mm of noise that the drone has smoothed.
+_ON_MOCAP, _ONBOARD = (22.0, 5e-4, 1.0), (15.0, 1e-4, 0.5)
 _SLOWEST = 3.0  # rad/s
 _JUMP_VARIANCE = 18.0  # of white noise's second difference, summed over three axes
 _SPARSEST = 4.0  # samples from one position to the next; a true drift then comes in steps
@@ -75,10 +76,11 @@ class _Trust:
         return min(max((slope - _USELESS) / (_SOUND - _USELESS), 0.0), 1.0)
 
 
-def _gains(angle: float) -> tuple[float, float, float]:
-    """Of a steady Kalman filter on s, dt ṡ and dt² s̈: Butterworth's poles, at `angle` = ω dt."""
-    real, pair = math.exp(-angle), 2 * math.exp(-angle / 2) * math.cos(math.sqrt(0.75) * angle)
-    first, third = 1 - real**2, (1 - real) * (1 - pair + real)
+def _gains(angle: float, damping: float) -> tuple[float, float, float]:
+    """On s, dt ṡ and dt² s̈, for a real pole and a pair at `angle` = ω dt."""
+    real, radius = math.exp(-angle), math.exp(-damping * angle)
+    pair = 2 * radius * math.cos(math.sqrt(1 - damping**2) * angle)
+    first, third = 1 - real * radius**2, (1 - real) * (1 - pair + radius**2)
     return first, 3 - real - pair - first - third / 2, third
 
 
@@ -136,9 +138,9 @@ class Refinement:
         variance = max(float(jump @ jump) - stepwise**2, 0.0) / _JUMP_VARIANCE
         self._noise += dt / _NOISE_MEMORY * (variance - self._noise)
         # A steady Kalman filter of this order has a bandwidth that goes with variance to the −1/6.
-        fastest, smooth = _ON_MOCAP if self._is_measured else _ONBOARD
+        fastest, smooth, damping = _ON_MOCAP if self._is_measured else _ONBOARD
         share = (smooth**2 / max(self._noise, smooth**2)) ** (1 / 6)
-        first, second, third = _gains(dt * max(fastest * share, _SLOWEST))
+        first, second, third = _gains(dt * max(fastest * share, _SLOWEST), damping)
         seen = state[:3] if self._is_measured else state[:3] + (self._lag - dt) * drift
         expected = self._position + travel + dt * (self._rate + dt * self._bend / 2)
         self._position = expected + first * (surprise := seen - expected)

@@ -33,7 +33,7 @@ def on_an_estimate(has_mocap: bool) -> dict[str, Any]:
     """
     common = {"first_disturbance": 3.0, "gains": 3.0, "delay": DEAD_TIME}
     if has_mocap:
-        return common | {"max_disturbance": 0.65}
+        return common | {"max_disturbance": 0.8}
     return common | {"max_disturbance": 1.1, "actuator_gain": 1.0}
 
 
