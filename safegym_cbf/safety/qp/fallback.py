@@ -104,10 +104,9 @@ def solve(
 
     # Iterative solvers lose the constraints next to a huge desired action, so it is brought nearer.
     inside = np.clip(desired, low, high)
-    sensitivity = 1e6 * (1 + np.abs(inside).max())
-    desired = inside + (desired - inside) * (
-        sensitivity / max(sensitivity, np.abs(desired - inside).max())
-    )
+    furthest = 1e6 * (1 + np.abs(inside).max())
+    excess = desired - inside
+    desired = inside + excess * (furthest / max(furthest, np.abs(excess).max()))
 
     if (action := _nearest(desired, rows, levels, solver)) is not None:
         return np.clip(action, low, high), possible
