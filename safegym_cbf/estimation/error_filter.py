@@ -44,17 +44,21 @@ class ErrorFilter(NamedTuple):
     strength: Vector  # the inputs' (input) [u]
 
     def gain(self, plant: int) -> float:
-        """1 + Δg / g where the plant was last, as a mean over g's entries by their evidence."""
-        history, state, m = self.history, self.coefficients, len(self.strength)
-        x = history.midpoint[plant, (history.steps[plant] - 1) % SLOTS]
-        theta = self.residual.terms_at(x, state.mean[plant])
-        relative = (theta[:, GAIN, None] + theta[:, ENTRIES : ENTRIES + m]).clip(*RELATIVE_RANGE)
-        if not state.prior[GAIN] or state.first[GAIN]:
-            return float(1 + state.first[GAIN])
+        """1 + Δg / g where the plant was last: each row's, in a mean by their evidence.
+
+        A row's is that of its sensitivity Σⱼ |gᵢⱼ| Uⱼ, to first order.
+        """
+        history, state = self.history, self.coefficients
+        if not state.prior[GAIN]:
+            return 1.0
+        slot = (history.steps[plant] - 1) % SLOTS
+        theta = self.residual.terms_at(history.midpoint[plant, slot], state.mean[plant])
+        effects = history.input_matrix[plant, slot] * self.strength
+        entries, crosses = np.hsplit(theta[:, ENTRIES : len(state.prior)], 2)
+        relative = theta[:, GAIN] + np.average(entries, 1, np.abs(effects) + 1e-300)
+        relative = (relative + (np.sign(effects) * crosses).sum(axis=1)).clip(*RELATIVE_RANGE)
         evidence = np.maximum(state.prior[GAIN] - state.covariance[plant, :, GAIN, GAIN], 0)
-        is_entry = history.input_matrix[plant].any(axis=0)
-        weights = evidence[:, None] * (is_entry if is_entry.any() else np.ones(m))
-        return float(1 + np.average(relative, weights=weights + 1e-300))
+        return float(1 + np.average(relative, weights=evidence + 1e-300))
 
 
 @routine

@@ -9,6 +9,7 @@ from safegym_cbf import (
     KNODE,
     Actuator,
     Certifier,
+    ControlAffine,
     DoubleIntegrator,
     Fence,
     InvalidInputError,
@@ -144,6 +145,15 @@ def test_a_slow_rate_limit_is_planned_for_or_warned_of(rate):
 def test_the_timing_is_identified_by_a_method_with_no_other_part():
     certifier = weave(cart(method=Method(actuator=Actuator(gain=1))), 300, rate=40)
     assert certifier.actuator.lag + certifier.actuator.delay > DT
+
+
+@pytest.mark.parametrize("lookahead", [False, True])
+@pytest.mark.parametrize("given", [0.6, 1, None])
+def test_a_gain_that_was_given_is_reported_and_any_other_is_learned(given, lookahead):
+    spring = ControlAffine(lambda x: [x[1], -0.01 * x[0] ** 3], lambda x: [[0], [1]], 2)
+    options = {"actuator_gain": given, "lookahead": lookahead}
+    certifier = weave(Certifier(spring, [Fence([-5], [5])], box(9, 1), DT, **options), 400, 0, 0.6)
+    assert certifier.actuator.gain == (given or pytest.approx(0.6, abs=0.05))
 
 
 def test_a_new_model_just_after_a_wild_reading_keeps_the_disturbance():

@@ -176,8 +176,9 @@ class Memory:
         return float(self.workspace.errors.residual.variation[0])
 
     def actuator(self) -> Actuator:
-        """The first plant's actuator, as identified so far."""
-        return self.workspace.actuator.describe(0, self.workspace.errors.gain(0))
+        """The first plant's actuator, as given or as identified so far."""
+        given = self.method.actuator and self.method.actuator.gain
+        return self.workspace.actuator.describe(0, given or self.workspace.errors.gain(0))
 
     def train(self, quantile: Quantile) -> bool:
         """As in `Learners`."""
