@@ -8,6 +8,7 @@ OSMesa, from Debian's libosmesa6, renders with no screen.
 import itertools
 import runpy
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from matplotlib.figure import Figure
 from PIL import Image, ImageDraw, ImageFont
 
 from safegym_cbf import Barrier, ControlAffine, Cylinder, SafetyFilter
+from safegym_cbf.cli.simulate import run
 from safegym_cbf.mujoco import At, JointSpeed
 
 ROOT = Path(__file__).parents[1]
@@ -136,7 +138,17 @@ def pendulum():
     figure.savefig(IMAGES / "pendulum.png", dpi=100)
 
 
+def plots_of_runs():
+    """What `safegym-cbf run` itself draws."""
+    with tempfile.TemporaryDirectory() as folder:
+        run("CircleObstacle-TimeVarying-v0", beside="hocbf", output=Path(folder, "demo"))
+        run(f"{ROOT}/examples/reacher.py:make", output=Path(folder, "clearances"))
+        for figure in Path(folder).glob("*/*seed0.png"):
+            small = Image.open(figure).convert("RGB").quantize(64, dither=Image.Dither.NONE)
+            small.save(IMAGES / f"{figure.parent.name}.png", optimize=True)
+
+
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "No (action|plan) within")
-    for draw in (reacher, arm, jet, pendulum):
+    for draw in (reacher, arm, jet, pendulum, plots_of_runs):
         draw()
