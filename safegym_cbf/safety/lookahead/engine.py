@@ -124,11 +124,16 @@ class LookaheadEngine(Engine):
                 return
 
     def _probe(self, plant: int, t: float) -> Probe:
-        def probe(states: np.ndarray, actions: np.ndarray, steps: float, parts: int) -> Probed:
+        learned = self.memory.workspace.errors.coefficients.mean[plant]
+
+        def probe(
+            states: np.ndarray, actions: np.ndarray, steps: float, parts: int, nominal: bool = False
+        ) -> Probed:
             rows = len(states), len(self.constraints.kinds)
             found = Probed(np.array(states, order="C"), np.empty(states.shape), np.empty(rows))
+            model = self._packed, plant, np.zeros_like(learned) if nominal else learned
             held = np.array(actions, order="C"), t, steps * self.memory.workspace.dt, parts
-            compiled_probe()(self._packed, plant, found.states, *held, found.rates, found.h)
+            compiled_probe()(*model, found.states, *held, found.rates, found.h)
             return found
 
         return probe

@@ -1,4 +1,4 @@
-"""Compiled: the model, as learned so far, and the barriers on a batch, for the survey."""
+"""Compiled: the model, with given coefficients, and the barriers on a batch, for the survey."""
 
 from collections.abc import Callable
 from functools import cache
@@ -24,6 +24,7 @@ def compiled_probe() -> Callable[..., None]:
     def probe(
         packed: Vector,
         plant: int,
+        coefficients: Matrix,
         x: Matrix,
         u: Matrix,
         t: float,
@@ -36,7 +37,7 @@ def compiled_probe() -> Callable[..., None]:
         if p.ws.tracks.is_used[0]:
             load_parameters(p.ws.tracks, p.ws.constraints, plant)
         stepper, push = p.forecast.stepper, p.forecast.push
-        load_coefficients(stepper.residual, p.ws.errors.coefficients.mean[plant])
+        load_coefficients(stepper.residual, coefficients)
         for i in range(push.size):
             push[i] = 0.0
         for k in range(len(x)):
@@ -50,4 +51,5 @@ def compiled_probe() -> Callable[..., None]:
             evaluate_clearances(p.barriers, x[k], t, 0.0, h[k])
 
     matrix, real, whole = types.float64[:, ::1], types.float64, types.int64
-    return jit.entry_point(probe, PACKED, whole, matrix, matrix, real, real, whole, matrix, matrix)
+    held = matrix, matrix, real, real, whole
+    return jit.entry_point(probe, PACKED, whole, matrix, *held, matrix, matrix)

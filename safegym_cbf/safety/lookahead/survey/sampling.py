@@ -1,7 +1,6 @@
-"""Trying the nominal model out: where it may go, and how it responds there. For the survey."""
+"""Trying the model out: where it may go, and how it responds there. For the survey."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,8 +19,13 @@ class Probed(NamedTuple):
     h: np.ndarray
 
 
-# (states, actions, steps to hold them, Runge-Kutta parts) -> the result
-Probe = Callable[[np.ndarray, np.ndarray, float, int], Probed]
+class Probe(Protocol):
+    """The model with what was learned, unless the `nominal` one is asked for."""
+
+    def __call__(
+        self, states: np.ndarray, actions: np.ndarray, steps: float, parts: int, nominal: bool = ...
+    ) -> Probed:
+        """Hold each action for `steps`, in so many Runge-Kutta parts."""
 
 
 def finite_or_zero(values: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ unit of its own: times count in steps, and sizes in what the inputs can do.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -137,21 +138,17 @@ def _longest_stage(
     return 2**level
 
 
-def _describe_rest(
-    scales: Scales,
-    probe: Probe,
-    rest: np.ndarray,
-    is_steered: np.ndarray,
-    level: int,
-    dt: float,
-    hints: Hints,
-) -> np.ndarray:
-    """Fill what is known of rest; return the states that the inputs cannot all move from there."""
-    n, strength = len(is_steered), (scales.high - scales.low) / 2
+def _jacobian_at(scales: Scales, probe: Probe, rest: np.ndarray) -> np.ndarray:
+    n, strength = len(scales.sizes), (scales.high - scales.low) / 2
     sizes = np.r_[scales.sizes, np.where(strength > 0, strength, 1.0)]
-    at_rest = jacobians(probe, rest[None, :n], rest[n:], sizes)[0]
-    scales.must_rest[:], scales.rest_action[:] = is_steered, rest[n:]
-    scales.growth_steps[0] = 1 / paces(at_rest[..., :n] * np.logical_not(hints.is_loose), dt)[1]
+    return jacobians(probe, rest[None, :n], rest[n:], sizes)[0]
+
+
+def _find_stuck(
+    scales: Scales, at_rest: np.ndarray, is_steered: np.ndarray, level: int, dt: float, hints: Hints
+) -> np.ndarray:
+    """The states that the inputs cannot all move from rest, where ẋ has the Jacobian `at_rest`."""
+    n, strength = len(is_steered), (scales.high - scales.low) / 2
     units = scales.sensitivity[level, is_steered]
     plain = 2**level * dt * at_rest[0, is_steered] / units[:, None]
     by_state, by_input = plain[:, :n][:, is_steered] * units, plain[:, n:] * strength
@@ -216,12 +213,19 @@ def survey(
     scales.ways[0] = scales.steering[:] = 0
     scales.rest_action[:] = (scales.low + scales.high) / 2
     rates = np.where(is_steered, scales.sensitivity[level] / (2**level * dt), np.inf)
-    rest = find_rest(probe, (x, states[0], states[-1]), scales, bounds, rates)
-    if rest is not None:
-        is_stuck = _describe_rest(scales, probe, rest, is_steered, level, dt, hints)
-        is_sideways = h_jacobians[..., :n][..., is_stuck].any(axis=(0, 2))
-        if len(middle) > 1 and is_sideways.any():
-            find_steering(scales, probe, rest[:n], h_jacobians[:, is_sideways, :n].reshape(-1, n))
+    search = (x, states[0], states[-1]), scales, bounds, rates
+    if (rest := find_rest(probe, *search)) is not None:
+        scales.must_rest[:], scales.rest_action[:] = is_steered, rest[n:]
+        scales.growth_steps[0] = (
+            1 / paces(_jacobian_at(scales, probe, rest)[..., :n] * counts, dt)[1]
+        )
+    # The least learned slip would pass for a way to move sideways, so the nominal model is asked.
+    nominal = partial(probe, nominal=True)
+    if len(middle) > 1 and (still := find_rest(nominal, *search)) is not None:
+        at_rest = _jacobian_at(scales, nominal, still)
+        is_stuck = _find_stuck(scales, at_rest, is_steered, level, dt, hints)
+        if (is_sideways := h_jacobians[..., :n][..., is_stuck].any(axis=(0, 2))).any():
+            find_steering(scales, probe, still[:n], h_jacobians[:, is_sideways, :n].reshape(-1, n))
     around_rest = scales.rest_action + np.outer([-1, 1], strength + np.abs(scales.rest_action))
     scales.low[is_open], scales.high[is_open] = np.clip(around_rest, *bounds)[:, is_open]
     # A state that moves by itself, such as another car's place, makes rest no refuge either.

@@ -74,6 +74,23 @@ def test_a_robot_that_heads_for_its_goal_keeps_off_pillars_and_gets_round(name, 
     assert furthest > 7
 
 
+def test_a_robot_still_gets_round_once_it_has_learned_that_it_slips(tmp_path):
+    def slipping(x, u):
+        return stepping(slider(1))(x, u) + DT * 0.3 * u[1] * np.array([0, 0, 0, -1, 1])
+
+    def weave(x):
+        return [0.5, np.sign(sin(9 * x[0])) + 2 * (0.8 - x[2])]
+
+    arguments = slider(1), [Cylinder((5, 0), 1)], box(1, 2), DT
+    practised = Certifier(*arguments)
+    loop(practised, np.array([-9.0, 0, 0, 0, 0]), weave, 250, slipping)
+    practised.save(path := tmp_path / "slips.safetensors")
+    certifier = Certifier(*arguments, model=path)
+    states, _ = loop(certifier, np.array([0, 0, 0.8, 0, 0]), ROBOTS["slider"][3], 270, slipping)
+    assert np.hypot(states[:, 0] - 5, states[:, 1]).min() > 1
+    assert states[:, 0].max() > 7
+
+
 def test_without_detours_an_action_is_changed_only_near_the_obstacle():
     def first_change(**settings):
         pillar, lookahead = [Cylinder((3, 0.1), 1)], Lookahead(**settings)
