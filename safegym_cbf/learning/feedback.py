@@ -55,6 +55,8 @@ def trusted_effects(
     is_hidden |= ~is_excited & ((error**2).mean(axis=1) < _WINDY**2)
     later = effect[:, np.minimum(np.arange(SEGMENT) + _LEADS[:, None], SEGMENT - 1)].swapaxes(0, 1)
     later = likelihood.calmly_whitened(later)
-    opposed = (later * likelihood.calmly_whitened(-error)).sum(axis=2).clip(min=0)
+    opposed = (later * likelihood.calmly_whitened(-error)).sum(axis=2)
+    # A strong actuator's error is in step with a swinging input, and so opposes a later one too.
+    opposed[1:] = opposed[1:].clip(min=0)
     explained = opposed**2 / ((later**2).sum(axis=2) + 1)
     return effects, is_hidden | ((explained.argmax(axis=0) > 0) & (explained.max(axis=0) > _CLEAR))
