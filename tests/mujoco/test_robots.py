@@ -278,3 +278,21 @@ def test_a_fall_is_never_marked_certified():
     episode = run(task, env, "throttle", 0, 100)
     assert episode.clearances.min() < 0
     assert not episode.is_certified[episode.clearances < 0].any()
+
+
+def spoiled_run(name, policy, seed, steps):
+    env = filtered(TASKS[name], noise=1e-3)
+    spoil(env.unwrapped.model, np.random.default_rng(seed))
+    return run(TASKS[name], env, policy, seed, steps), env.certifier
+
+
+@pytest.mark.xfail(reason="its answer to the first errors passes for a weak actuator")
+def test_a_drone_with_unequal_motors_is_safe_from_its_first_step():
+    flight, _ = spoiled_run("quadrotor", "goal", 13, 35)
+    assert flight.clearances.min() > 0 and flight.is_certified.all()
+
+
+def test_a_strong_motor_that_swings_to_and_fro_is_not_taken_for_a_place():
+    episode, certifier = spoiled_run("InvertedPendulum", "throttle", 58, 600)
+    assert episode.clearances.min() > 0
+    assert certifier.actuator.gain == pytest.approx(1.2 / 0.8, abs=0.2)
