@@ -24,6 +24,7 @@ _LIFTED = 0.02  # m; on the floor, a tilt moves nothing
 _LONGEST_GAP = 0.05  # s between samples, beyond which P is not known
 _SHORTEST_FIT, _FIT_EVERY = 0.9, 0.05  # s
 _LARGEST_MISMATCH = 0.6  # of P: 35°
+_MIRRORED = 0.1  # an error along one axis alone is two opposite circles, equal to within this
 _NOISE_SHARE = 2.0  # of the fit's scatter, which a mismatch must exceed too
 # A reversed axis runs away before a fit is long enough. No wind that we can fly in pushes so hard.
 _RUNAWAY, _RUNAWAY_WINDOW = 3.0, 0.3  # m/s², s
@@ -36,7 +37,8 @@ _LASTING = 10  # of the second sway's dozen fits: lateness passes, and stuck pos
 class AxesCheck:
     """One take-off's check. `start` is the position on the floor [m]."""
 
-    def __init__(self, start: np.ndarray) -> None:
+    def __init__(self, start: np.ndarray, has_mocap: bool) -> None:
+        self._may_be_mirrored = has_mocap  # no deck can be set up so
         self._start, self._swayed_from, self._fitted_at = start, math.inf, -math.inf
         self._rows: list[tuple[float, complex, complex]] = []  # (t, p, P)
         self._acceleration = self._velocity = 0j
@@ -83,7 +85,7 @@ class AxesCheck:
         t = times.real - sample.t
         if _runs_away(t, seen - expected):
             return True
-        mismatch = _mismatch(t, seen - expected, expected, self._frequency)
+        mismatch = _mismatch(t, seen - expected, expected, self._frequency, self._may_be_mirrored)
         self._is_in_doubt |= bool(mismatch) and not self._is_reversed
         self._strikes += bool(mismatch) and self._is_reversed
         is_lost = is_astray and (self._is_in_doubt or bool(mismatch))
@@ -119,13 +121,21 @@ def _runs_away(t: np.ndarray, unexplained: np.ndarray) -> bool:
 
 
 def _mismatch(
-    t: np.ndarray, unexplained: np.ndarray, expected: np.ndarray, frequency: float
+    t: np.ndarray,
+    unexplained: np.ndarray,
+    expected: np.ndarray,
+    frequency: float,
+    may_be_mirrored: bool,
 ) -> complex:
-    """(p − P) / P at the sway's frequency; 0 if it is small, or may be noise."""
+    """(p − P) / P at the sway's frequency; 0 if it is small or noise, infinite if mirrored."""
     if -t[0] < _SHORTEST_FIT:
         return 0
     circle = np.exp(1j * frequency * t)
     terms = [circle, circle.conj(), t**3, t**2, t, t**0]
     (mismatch, scatter), (sway, _) = _fit(terms, unexplained), _fit(terms, expected)
-    is_large = abs(mismatch[0]) > max(_LARGEST_MISMATCH * abs(sway[0]), _NOISE_SHARE * scatter)
-    return complex(mismatch[0] / (sway[0] or 1e-9)) if is_large else 0
+    if not abs(mismatch[0]) > max(_LARGEST_MISMATCH * abs(sway[0]), _NOISE_SHARE * scatter):
+        return 0
+    is_mirrored = may_be_mirrored and math.isclose(
+        abs(mismatch[1]), abs(mismatch[0]), rel_tol=_MIRRORED
+    )
+    return math.inf if is_mirrored else complex(mismatch[0] / (sway[0] or 1e-9))

@@ -49,7 +49,7 @@ class Guards:
         self, link: Telemetry, mocap: MocapFeed | None, low: np.ndarray, high: np.ndarray
     ) -> None:
         self._link, self._mocap, self._low, self._high = link, mocap, low, high
-        self.axes = AxesCheck(link.sample.state[:3])
+        self.axes = AxesCheck(link.sample.state[:3], mocap is not None)
         self._estimator, self._variance = EstimatorGuard(), VarianceGuard(link.recent_variance)
         self._began, self._ground = link.clock.now(), link.sample.state[2]
         self._battery, self.estimate = (
