@@ -85,7 +85,10 @@ class AxesCheck:
         t = times.real - sample.t
         if _runs_away(t, seen - expected):
             return True
-        mismatch = _mismatch(t, seen - expected, expected, self._frequency, self._may_be_mirrored)
+        mismatch, opposite = _mismatch(t, seen - expected, expected, self._frequency)
+        is_linear = math.isclose(abs(opposite), abs(mismatch), rel_tol=_MIRRORED)
+        if mismatch and is_linear and self._may_be_mirrored:
+            return True
         self._is_in_doubt |= bool(mismatch) and not self._is_reversed
         self._strikes += bool(mismatch) and self._is_reversed
         is_lost = is_astray and (self._is_in_doubt or bool(mismatch))
@@ -121,21 +124,15 @@ def _runs_away(t: np.ndarray, unexplained: np.ndarray) -> bool:
 
 
 def _mismatch(
-    t: np.ndarray,
-    unexplained: np.ndarray,
-    expected: np.ndarray,
-    frequency: float,
-    may_be_mirrored: bool,
-) -> complex:
-    """(p − P) / P at the sway's frequency; 0 if it is small or noise, infinite if mirrored."""
+    t: np.ndarray, unexplained: np.ndarray, expected: np.ndarray, frequency: float
+) -> tuple[complex, complex]:
+    """(p − P) / P in the sway's direction and against it; zeros if the first is small or noise."""
     if -t[0] < _SHORTEST_FIT:
-        return 0
+        return 0, 0
     circle = np.exp(1j * frequency * t)
     terms = [circle, circle.conj(), t**3, t**2, t, t**0]
     (mismatch, scatter), (sway, _) = _fit(terms, unexplained), _fit(terms, expected)
     if not abs(mismatch[0]) > max(_LARGEST_MISMATCH * abs(sway[0]), _NOISE_SHARE * scatter):
-        return 0
-    is_mirrored = may_be_mirrored and math.isclose(
-        abs(mismatch[1]), abs(mismatch[0]), rel_tol=_MIRRORED
-    )
-    return math.inf if is_mirrored else complex(mismatch[0] / (sway[0] or 1e-9))
+        return 0, 0
+    along, against = mismatch[:2] / (sway[0] or 1e-9)
+    return complex(along), complex(against)

@@ -128,13 +128,11 @@ class Certifier:
         self._plausibility = Plausibility(system)
         if self._engine.is_governor:  # which learns far larger errors than are plausible elsewhere
             self._plausibility.pause = np.inf
+        n_positions = self._engine.n_positions
         #: the shortest state that serves: for a robot with servos, its positions alone
-        self.n_measured = (
-            int(system.kinematic_rows().sum()) if self._engine.is_governor else system.n_states
-        )
-        if self._engine.is_governor:
-            self._sizes = self._sizes._replace(n_positions=self.n_measured)
-        self._positions_alone = (self.n_measured,) if self._engine.is_governor else None
+        self.n_measured = n_positions or system.n_states
+        self._sizes = self._sizes._replace(n_positions=n_positions)
+        self._positions_alone = (n_positions,) if n_positions else None
         self._period = np.array([self.dt])
         self._raises, self._has_warned = on_infeasible == "raise", False
         self._cast = None if bounds.dtype == FLOAT else bounds.dtype

@@ -36,7 +36,8 @@ class Engine(ABC):
 
     looks_ahead = False  # whether actions are certified by a plan
     is_governor = False  # whether the plan is to hold the servos' targets
-    has_speeds = True  # whether the states that are given hold them; only a governor does without
+    n_positions = 0  # if those alone serve as a state, as they do for a governor
+    has_speeds = True  # whether the states that are given hold them
     doubt = ""  # why steps are infeasible, if that is not for want of an action
     sceneries: Mapping[int, Any] = {}  # of each plant, for a simulator that is followed
     _UNPICKLED: tuple[str, ...] = ("_steps",)

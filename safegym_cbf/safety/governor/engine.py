@@ -53,6 +53,7 @@ class GovernorEngine(OnSimulator):
         self._servos, self._inputs = servos._replace(lag=servos.lag + lag), inputs
         super().__init__(constraints, memory, learns=True)
         self.action_columns = slice(FIELDS, FIELDS + inputs.bounds.shape[1])
+        self.n_positions = int(constraints.given.kinematic_rows().sum())
 
     def compile_jobs(self) -> list[Job]:
         """As in `Engine`."""
