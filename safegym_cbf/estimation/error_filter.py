@@ -118,16 +118,17 @@ def clear_row(f: ErrorFilter, plant: int, row: int, with_errors: bool) -> None:
 
 @routine
 def settle_row(
-    f: ErrorFilter, plant: int, row: int, age: int, network: float, share: float
+    f: ErrorFilter, plant: int, row: int, age: int, network: float, share: float, least: float
 ) -> None:
     """Add a share of one step to the tracks' levels, as if it had always been so.
 
-    An episode's first step says nothing of θ, since the disturbance begins with it too. Nor does it
-    settle w, since it is mostly noise.
+    An episode's first step says nothing of θ, since the disturbance begins with it too. Its error
+    settles with the terms, or the answer to it would pass for a weak actuator; but not if it is
+    below `least` [x/s].
     """
     tracks, bank = f.observer.tracks, f.observer.bank
     error = _fill_values(f, plant, row, age, network)[0]
-    add_level(tracks, bank, plant, row, ERRORS, share * error if share < 1.0 else 0.0)
+    add_level(tracks, bank, plant, row, ERRORS, share * error if abs(error) > least else 0.0)
     for term in range(f.residual.terms[row]):
         if _is_tracked(f, plant, row, term):
             add_level(tracks, bank, plant, row, 1 + term, share * f.coefficients.values[term])

@@ -54,6 +54,7 @@ _PRESUMED_LATENCY = 0.3
 _RECENT = 8  # steps: the shortest window
 _FITTED = 4  # degrees of freedom that the polynomials take from a window's noise
 _SMALLEST_RESPONSE = 1e-4  # of the inputs' sensitivity times the window; stands in for zero noise
+_ALIKE = 3.0  # the first estimates of equal noises may differ by this factor
 _VISIBLE = 0.5  # a response counts from this share of the noise's energy on
 _EXPLAINED = 0.8  # the share of a response that the best candidate must account for
 _INDEPENDENT_ERRORS = 10.0  # in a window: what no candidate explains does not average out
@@ -218,9 +219,25 @@ def _best_candidate(
 
 
 @kernel
+def _discount_noisy_rows(sensitivity: Vector, noise: Vector, least: float, dt: float) -> None:
+    """Raise each row's scale until its noise, in that scale, is like the clearest row's or `least`.
+
+    A row that the inputs hardly drive, as a level drone's sideways speed, would outvote the rest.
+    """
+    clearest = math.inf
+    for row in range(sensitivity.size):
+        if sensitivity[row] > 0.0:
+            clearest = min(clearest, max(noise[row] / dt / sensitivity[row], least))
+    for row in range(sensitivity.size):
+        if sensitivity[row] > 0.0:
+            sensitivity[row] = max(sensitivity[row], noise[row] / dt / (_ALIKE * clearest))
+
+
+@kernel
 def _weigh_window(
-    ident: IdentifierState, plant: int, steps: int, noise: Vector, dt: float, is_forced: bool
-) -> bool:
+    ident: IdentifierState, plant: int, steps: int, noise: Vector, doubt: float, dt: float,
+    is_forced: bool,
+) -> bool:  # fmt: skip
     """Add the latest window to the evidence, if it counts; say whether it did."""
     window, sensitivity = ident.window, ident.sensitivity
     length, variance, rows = min(ident.clean_steps[plant], window.steps), 0.0, 0
@@ -247,7 +264,7 @@ def _weigh_window(
     if not is_forced and unexplained > (1.0 - _EXPLAINED) * response:
         ident.due[plant] += _PAUSE_UNEXPLAINED * ident.hop
         return False
-    error = floor + unexplained / _INDEPENDENT_ERRORS + energy / _STRONGEST_WINDOW
+    error = doubt * floor + unexplained / _INDEPENDENT_ERRORS + energy / _STRONGEST_WINDOW
     weight = ident.hop / length / error  # windows overlap
     for total, new in ((ident.cross[plant], window.cross), (ident.energy[plant], window.energy)):
         for d in range(window.delays.size):
@@ -265,15 +282,20 @@ def identify(
     plant: int,
     strength: Vector,
     noise: Vector,
+    doubt: float,
     is_ringing: bool,
 ) -> bool:
-    """Weigh the latest window and revise the actuator; say whether its lag or delay changed."""
+    """Weigh the latest window and revise the actuator; say whether its lag or delay changed.
+
+    The noise's variance may be `doubt` times what `noise` says.
+    """
     window, steps, dt = ident.window, actuator.steps[plant], actuator.dt
     for row in range(noise.size):
         ident.sensitivity[row] = input_sensitivity(dynamics, row, strength)
+    _discount_noisy_rows(ident.sensitivity, noise, _SMALLEST_RESPONSE * window.steps, dt)
     ident.due[plant] = steps + ident.hop
     is_forced = is_ringing or steps <= ident.on_trial[plant]
-    if not _weigh_window(ident, plant, steps, noise, dt, is_forced):
+    if not _weigh_window(ident, plant, steps, noise, doubt, dt, is_forced):
         return False
     before = latency_of(actuator, plant)
     _, _, d, c = _best_candidate(ident, ident.cross[plant], ident.energy[plant], 1.0)

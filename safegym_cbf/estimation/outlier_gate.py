@@ -26,6 +26,7 @@ NOISE_MEMORY = 100  # steps; gives the variance to about a seventh
 _FIRST_SAMPLES = 16  # until there are this many, the variance is too rough to clip by
 _CLIP_SIGMAS = 4.0  # a larger jump is a gust, and counts as this much noise only
 _GEOMETRIC_BIAS = 3.56  # mean over geometric mean of a squared normal
+_DOUBT = math.pi * math.sqrt(2)  # two standard deviations of a squared normal's logarithm
 _JUMP_VARIANCE = 6.0  # of white noise's second difference, over that of the noise
 _DRIFT_SHARE = 0.5  # of a step's response: how far a start may lie from the last end
 _SPURIOUS_MEMORY = 30  # steps; a few periods of ringing
@@ -187,6 +188,13 @@ def accept(
         gate.rejected[plant] = 0
     _learn_noise(gate, plant, step, is_wild)
     return True
+
+
+@kernel
+def noise_doubt(gate: GateState, plant: int) -> float:
+    """The factor by which the noise's variance may be larger, while it is a geometric mean."""
+    samples = gate.samples[plant]
+    return math.exp(_DOUBT / math.sqrt(max(samples, 1))) if samples <= _FIRST_SAMPLES else 1.0
 
 
 @kernel

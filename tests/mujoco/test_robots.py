@@ -286,10 +286,29 @@ def spoiled_run(name, policy, seed, steps):
     return run(TASKS[name], env, policy, seed, steps), env.certifier
 
 
-@pytest.mark.xfail(reason="its answer to the first errors passes for a weak actuator")
 def test_a_drone_with_unequal_motors_is_safe_from_its_first_step():
     flight, _ = spoiled_run("quadrotor", "goal", 13, 35)
     assert flight.clearances.min() > 0 and flight.is_certified.all()
+
+
+def test_the_answer_to_a_push_that_acts_from_the_start_is_not_taken_for_weak_motors():
+    env = filtered(TASKS["quadrotor"])
+    model, data = env.unwrapped.model, env.unwrapped.data
+    env.reset(seed=0)
+    data.qfrc_applied[4] = 0.15  # N m
+    for _ in range(10):
+        desired = TASKS["quadrotor"].goal(model, data, np.random.default_rng(0))
+        env.step(desired.clip(0, 3).astype(np.float32))
+    error = env.certifier.learned(env.unwrapped.state_vector()[None]).input_matrix[0, 11]
+    of_one_motor = 0.1 / model.body("drone").inertia[1]  # its arm is 0.1 m
+    assert np.abs(error).max() < 0.02 * of_one_motor
+
+
+def test_the_noise_in_a_level_drones_sideways_speed_is_not_taken_for_a_delay():
+    env = filtered(TASKS["quadrotor"], noise=1e-3)
+    for seed in range(40):
+        run(TASKS["quadrotor"], env, "goal", seed, 13)  # to the first window that is weighed
+        assert env.certifier.actuator.lag == env.certifier.actuator.delay == 0
 
 
 def test_a_strong_motor_that_swings_to_and_fro_is_not_taken_for_a_place():

@@ -1,10 +1,12 @@
 """Compiled: what every engine learns from a transition."""
 
+import math
+
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Vector
 from safegym_cbf.estimation.actuator import latency_of, record_command
 from safegym_cbf.estimation.authority import follow_strength
-from safegym_cbf.estimation.coefficients import forget_inputs
+from safegym_cbf.estimation.coefficients import SIGMAS, forget_inputs
 from safegym_cbf.estimation.error_filter import clear_row, filter_row, settle_row
 from safegym_cbf.estimation.history import SEGMENT, accept_step, break_run, slot_at, write_step
 from safegym_cbf.estimation.identification import (
@@ -18,7 +20,7 @@ from safegym_cbf.estimation.identification import (
 from safegym_cbf.estimation.measurement import measure
 from safegym_cbf.estimation.observer import mix
 from safegym_cbf.estimation.obstacle_motion import load_parameters
-from safegym_cbf.estimation.outlier_gate import accept, follows_on, is_ringing
+from safegym_cbf.estimation.outlier_gate import accept, follows_on, is_ringing, noise_doubt
 from safegym_cbf.learning.network import evaluate_network
 from safegym_cbf.learning.queue import drop_partial, push
 from safegym_cbf.model.dynamics import evaluate_dynamics
@@ -84,7 +86,7 @@ def refilter(ws: Workspace, plant: int) -> None:
     for age in range(count, count - settling, -1):
         _evaluate_step(ws, plant, age)
         for row in range(n):
-            settle_row(errors, plant, row, age, ws.network.jet[row], 1.0 / settling)
+            settle_row(errors, plant, row, age, ws.network.jet[row], 1.0 / settling, 0.0)
     for age in range(count, 0, -1):
         _evaluate_step(ws, plant, age)
         for row in range(n):
@@ -97,14 +99,15 @@ def refilter(ws: Workspace, plant: int) -> None:
 @kernel
 def _filter(ws: Workspace, plant: int, dt: float) -> None:
     errors, noise, observer = ws.errors, ws.gate.noise[plant], ws.errors.observer
+    learns = _may_learn(ws, plant)
     _evaluate_step(ws, plant, 1)
     for row in range(noise.size):
         if errors.history.steps[plant] == 1:
             clear_row(errors, plant, row, True)
-            settle_row(errors, plant, row, 1, ws.network.jet[row], 1.0)
-        left = filter_row(
-            errors, plant, row, 1, ws.network.jet[row], noise[row], _may_learn(ws, plant)
-        )
+            # Less may be two readings' noise. Until the timing is known, any error may be a lag.
+            least = SIGMAS * math.sqrt(2.0) * noise[row] / dt if learns else math.inf
+            settle_row(errors, plant, row, 1, ws.network.jet[row], 1.0, least)
+        left = filter_row(errors, plant, row, 1, ws.network.jet[row], noise[row], learns)
         observer.integral[plant, row] += (left - observer.level[plant, row]) * dt
     _mix(ws, plant, dt, False)
 
@@ -165,9 +168,9 @@ def revise_actuator(ws: Workspace, plant: int) -> bool:
     if is_due(ident, actuator, plant):
         strength, noise = ws.authority.strength, ws.gate.noise[plant]
         evaluate_dynamics(dynamics, ws.step.midpoint)
-        rings = is_ringing(ws.gate, dynamics, plant, strength)
+        doubt, rings = noise_doubt(ws.gate, plant), is_ringing(ws.gate, dynamics, plant, strength)
         is_new = identify(
-            ident, actuator, dynamics, ws.errors.history, plant, strength, noise, rings
+            ident, actuator, dynamics, ws.errors.history, plant, strength, noise, doubt, rings
         )
     if abs(latency_of(actuator, plant) - before) > _STALE_STEPS * ws.dt:
         forget_inputs(ws.errors.coefficients, plant)
