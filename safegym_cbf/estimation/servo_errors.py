@@ -37,6 +37,7 @@ PRIORS = np.array([0.4, 0.7, 0.4, 0.03, 0.01, 0.2, 0.03])
 _FURTHER_DELAYS = (0, 1, 2, 3, 4, 5, 6, 8, 11)  # steps beyond the model's own
 # In nats: for a longer delay; and against any, so that a changed one is followed.
 _CLEAR_EVIDENCE, MOST_EVIDENCE = 2.0, 100.0
+_REFUTED = 7.0  # nats: odds of a thousand to one
 # Of the logarithm of a servo's response: at first; the most that a step renews; and the least time
 # that takes [s], since a shorter step shows no damping.
 FIRST_DOUBT, DOUBT_PACE, DOUBT_TIME = 0.7, 0.5, 0.04
@@ -126,6 +127,16 @@ def likeliest(errors: ServoErrors, plant: int) -> int:
     for candidate in range(loss.size):
         best = candidate if loss[candidate] < loss[best] - _CLEAR_EVIDENCE else best
     return best
+
+
+@kernel
+def unseen_delay(errors: ServoErrors, plant: int) -> int:
+    """By how much the longest delay that is not refuted exceeds the one in use [steps]."""
+    loss, best = errors.loss[plant], likeliest(errors, plant)
+    longest = best
+    for candidate in range(best, loss.size):
+        longest = candidate if loss[candidate] < loss[best] + _REFUTED else longest
+    return errors.delays[longest] - errors.delays[best]
 
 
 @kernel

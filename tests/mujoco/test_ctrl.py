@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
@@ -52,6 +53,14 @@ def test_with_its_map_an_action_is_safe_in_its_own_units(name, errors):
         assert all(arm.action_space.contains(each["action"]) for each in run.reports)
     assert runs[-1].gaps.min() < 0.02
     assert drive(env, 0 * down, 20).share("intervened") == 0
+
+
+@pytest.mark.parametrize("delay", [1, 3])
+def test_a_delay_that_steady_motion_hides_does_not_carry_the_arm_past_a_limit(delay):
+    arm = mapped_arm("small delta", replace(ROUGH, delay=delay))
+    env = guarded(arm, ctrl=MAPS["small delta"])
+    for seed in range(6):
+        assert 0.002 < drive(env, np.eye(6)[1], 100, seed).gaps.min() < 0.02
 
 
 @pytest.mark.parametrize("name", ["offset", "delta", "small delta"])

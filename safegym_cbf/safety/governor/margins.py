@@ -13,7 +13,7 @@ import math
 from safegym_cbf.barriers.clearances import differentiate_clearances, evaluate_clearances
 from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Matrix, Vector
-from safegym_cbf.estimation.servo_errors import likeliest, target_deviation
+from safegym_cbf.estimation.servo_errors import likeliest, target_deviation, unseen_delay
 from safegym_cbf.model.servos import PEAK, POSITION, SPEED, fill_chatter, loaded_law, sets_speed
 from safegym_cbf.safety.governor.state import BOUND, Governor, Path
 from safegym_cbf.safety.shared.allowances import HEADROOM
@@ -132,11 +132,13 @@ def set_allowances(g: Governor, plant: int, x: Vector, t: float) -> None:
     _fill_limits(g)
     fill_chatter(g.model, g.normal)
     reaction = math.sqrt(g.errors.delays[likeliest(g.errors, plant)] + _REACTION_STEPS)
+    overrun = g.model.dt * unseen_delay(g.errors, plant)  # steady motion does not show a delay
     for c in range(2 * m):
         order, j, level = c // m, c % m, HEADROOM * g.quantile.level[plant, c]
         seen = reaction * level + order * g.normal[j] + LEAST_ERRORS[order]
         if not (order or sets_speed(servos, j)):  # in steady motion, a lag passes for a load
             seen = math.hypot(seen, _SAG_SHARE * target_deviation(g.errors, g.model, plant, j))
+            seen += overrun * abs(g.start[SPEED, j])
         seen += allowances.push * abs(servos.scale[j]) * (order == sets_speed(servos, j))
         width = allowances.limits[1, c] - allowances.limits[0, c]
         allowances.seen[c] = min(seen, _LARGEST_SHARES[order] * max(width, 0.0))
