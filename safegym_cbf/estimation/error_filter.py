@@ -13,6 +13,7 @@ from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Vector
 from safegym_cbf.estimation.coefficients import (
     INEXPRESSIBLE,
+    SIGMAS,
     Coefficients,
     let_time_pass,
     update_coefficients,
@@ -114,6 +115,16 @@ def clear_row(f: ErrorFilter, plant: int, row: int, with_errors: bool) -> None:
         clear(f.observer.tracks, plant, row, ERRORS)
     for term in range(f.coefficients.values.size):
         f.coefficients.is_live[plant, row, term] = 0
+
+
+@kernel
+def least_first_error(f: ErrorFilter, noise: float, dt: float) -> float:
+    """What stands out of two readings' noise [x/s]. `noise` is zero while it is unknown.
+
+    Then any error counts where g has many entries, since those are learned from every step.
+    """
+    is_judged = noise > 0.0 or f.coefficients.prior[ENTRIES] > 0.0
+    return SIGMAS * math.sqrt(2.0) * noise / dt if is_judged else math.inf
 
 
 @routine

@@ -6,8 +6,8 @@ from safegym_cbf.compiled.jit import kernel, routine
 from safegym_cbf.compiled.packing import Vector
 from safegym_cbf.estimation.actuator import latency_of, record_command
 from safegym_cbf.estimation.authority import follow_strength
-from safegym_cbf.estimation.coefficients import SIGMAS, forget_inputs
-from safegym_cbf.estimation.error_filter import clear_row, filter_row, settle_row
+from safegym_cbf.estimation.coefficients import forget_inputs
+from safegym_cbf.estimation.error_filter import clear_row, filter_row, least_first_error, settle_row
 from safegym_cbf.estimation.history import SEGMENT, accept_step, break_run, slot_at, write_step
 from safegym_cbf.estimation.identification import (
     break_window,
@@ -104,8 +104,8 @@ def _filter(ws: Workspace, plant: int, dt: float) -> None:
     for row in range(noise.size):
         if errors.history.steps[plant] == 1:
             clear_row(errors, plant, row, True)
-            # Less may be two readings' noise. Until the timing is known, any error may be a lag.
-            least = SIGMAS * math.sqrt(2.0) * noise[row] / dt if learns else math.inf
+            # Until the timing is known, any error may be a lag.
+            least = least_first_error(errors, noise[row], dt) if learns else math.inf
             settle_row(errors, plant, row, 1, ws.network.jet[row], 1.0, least)
         left = filter_row(errors, plant, row, 1, ws.network.jet[row], noise[row], learns)
         observer.integral[plant, row] += (left - observer.level[plant, row]) * dt
