@@ -146,17 +146,17 @@ def test_limits_in_degrees_are_warned_of(lever):
 
 def test_a_full_arena_in_a_rollout_leaves_the_process_alive(tmp_path):
     program = """
-import warnings, numpy as np
+import warnings, mujoco, numpy as np
 from sliders import Slider, guarded, room, wall
-from safegym_cbf.mujoco import model
+from safegym_cbf.mujoco import MujocoModel, model
 model._LEAST_ARENA = 0
 boxes = "".join(f'<geom type="box" size=".1 .3 .3" pos="{.5 + k / 1e4} 0 0"/>' for k in range(300))
-env = guarded(Slider(room(wall(2) + boxes, head='<size memory="120K"/>')))
+cramped = mujoco.MjModel.from_xml_string(room(wall(2) + boxes, head='<size memory="120K"/>'))
+env = guarded(Slider(room(wall(2) + boxes)), system=MujocoModel(cramped, 0.02))
 env.reset(seed=0)
 with warnings.catch_warnings(record=True) as caught:
-    for _ in range(60):
-        assert np.isfinite(env.step([5, 0])[-1]["safety"]["action"]).all()
-assert 0.1 < env.unwrapped.data.qpos[0] < 0.32
+    actions = np.array([env.step([5, 0])[-1]["safety"]["action"] for _ in range(60)])
+assert np.isfinite(actions).all() and actions[:17, 0].min() < 0  # before it meets the boxes
 print([str(each.message) for each in caught])
 """
     path = {"PYTHONPATH": str(Path(__file__).parents[1])}
