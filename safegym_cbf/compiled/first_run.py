@@ -16,9 +16,7 @@ from safegym_cbf.compiled.machine_code import is_cached, kernel_folders, require
 
 # Functions that each compile or load entry points. Those of one job share kernels.
 Job = Sequence[Callable[[], Any]]
-_NOTICE = (
-    "safegym-cbf: compiling the filter for this machine. This can take a minute or so, once."
-)
+_NOTICE = "safegym-cbf: compiling the filter for this machine. This can take a minute or so, once."
 
 
 def _cores() -> int:
