@@ -43,6 +43,25 @@ def least_distances(robot: MujocoModel, pairs: list[tuple[int, int]]) -> list[sy
     ]
 
 
+def _labels(model: mujoco.MjModel) -> list[str]:
+    return [name or f"geom {index}" for index, name in enumerate(names_of(model, GEOM))]
+
+
+def _may_be_zone(model: mujoco.MjModel, hollow: int, kept: set[int]) -> bool:
+    """A mesh is for looks and a mocap geom a marker. One that a kept geom covers adds nothing."""
+    if model.geom_type[hollow] == mujoco.mjtGeom.mjGEOM_MESH or is_on_mocap(model, GEOM, hollow):
+        return False
+    mujoco.mj_kinematics(model, home := mujoco.MjData(model))
+    links, width = model.body_weldid[model.geom_bodyid], 2 * model.geom_rbound[hollow]
+    shapes = np.c_[model.geom_type, model.geom_size, home.geom_xpos, home.geom_xmat]
+    return not any(
+        np.allclose(shapes[hollow], shapes[geom])
+        or mujoco.mj_geomDistance(model, home, hollow, geom, FARTHEST, None) <= -width
+        for geom in kept
+        if links[geom] == links[hollow] and model.geom_type[geom] != mujoco.mjtGeom.mjGEOM_HFIELD
+    )
+
+
 class KeepApart(OnRobot):
     """Keep two sets of geoms apart: h = their signed distance − `distance` [m], for each pair.
 
@@ -69,15 +88,28 @@ class KeepApart(OnRobot):
 
     def _geoms(self, robot: MujocoModel, names: tuple[str, ...]) -> tuple[set[int], set[int]]:
         """Those that were asked for, and those on other bodies that come with "world"."""
-        asked, implied = set[int](), set[int]()
+        asked, implied, left_out = set[int](), set[int](), set[int]()
         for name in names:
-            for geom in geoms_of(robot.model, name, robot.fused_bodies):
+            geoms, hollow = geoms_of(robot.model, name, robot.fused_bodies)
+            left_out.update(hollow)
+            for geom in geoms:
                 if name == "world" and robot.model.geom_bodyid[geom]:
                     implied.add(geom)
                 else:
                     refuse_mocap(robot, name, GEOM, geom)
                     asked.add(geom)
+        self._warn_of_zones(robot.model, left_out, asked | implied)
         return asked, implied - asked
+
+    def _warn_of_zones(self, model: mujoco.MjModel, hollow: set[int], kept: set[int]) -> None:
+        """A hollow shape may be a bubble that someone drew round a body, to be kept clear."""
+        labels = _labels(model)
+        if zones := [labels[g] for g in sorted(hollow - kept) if _may_be_zone(model, g, kept)]:
+            message = (
+                f"{self!r} leaves out {', '.join(zones)}, with which nothing collides: a body is "
+                "only its solid geoms. To choose for yourself, list geoms by name."
+            )
+            warnings.warn(message, SafetyWarning, stacklevel=2)
 
     def _objection(self, robot: MujocoModel, pair: tuple[int, int], implied: set[int]) -> str:
         """Why a pair that only "world" brought in cannot be kept apart, if it cannot."""
@@ -113,7 +145,7 @@ class KeepApart(OnRobot):
                 moving.append(pair)
             elif fixed < self.parameters["distance"]:
                 reasons[pair] = f"they are {fixed:.3g} m apart, and no joint changes that"
-        labels = [name or f"geom {index}" for index, name in enumerate(names_of(model, GEOM))]
+        labels = _labels(model)
         for (first, second), reason in reasons.items():
             if reason:
                 message = f"{self!r} leaves out {labels[first]} and {labels[second]}: {reason}."

@@ -63,27 +63,30 @@ def _of_world(model: mujoco.MjModel, geoms: list[int]) -> list[int]:
     return [g for g in geoms if solid[g] or (is_zone[g] and not is_on_mocap(model, GEOM, g))]
 
 
-def geoms_of(model: mujoco.MjModel, name: str, fused: Mapping[str, list[str]]) -> list[int]:
+def geoms_of(
+    model: mujoco.MjModel, name: str, fused: Mapping[str, list[str]]
+) -> tuple[list[int], list[int]]:
     """A geom; or those of a body and of the bodies that are fixed to it, the solid ones if any.
 
-    The world has all that no joint moves, but of the mocap bodies only what is solid. The others
-    are markers, as for a goal. `fused` has the geoms of bodies that MuJoCo has merged.
+    Also returns the hollow ones that this leaves out. The world has all that no joint moves, but
+    of the mocap bodies only what is solid. The others are markers, as for a goal. `fused` has the
+    geoms of bodies that MuJoCo has merged.
     """
     names = names_of(model, GEOM)
     if name in fused:
-        geoms = [geom for geom, own in enumerate(names) if own and own in fused[name]]
-        geoms = _without_looks(model, geoms)
+        every = [geom for geom, own in enumerate(names) if own and own in fused[name]]
+        geoms = _without_looks(model, every)
     elif (found := find(model, name, BODY, GEOM))[0] == GEOM:
-        return [found[1]]
+        return [found[1]], []
     else:
         bodies = {found[1]}
         for body in range(found[1] + 1, model.nbody):
             if model.body_parentid[body] in bodies and not model.body_jntnum[body]:
                 bodies.add(body)
-        geoms = np.flatnonzero(np.isin(model.geom_bodyid, list(bodies))).tolist()
-        geoms = _without_looks(model, geoms) if found[1] else _of_world(model, geoms)
+        every = np.flatnonzero(np.isin(model.geom_bodyid, list(bodies))).tolist()
+        geoms = _without_looks(model, every) if found[1] else _of_world(model, every)
     if name in names and names.index(name) not in geoms:
         geoms.append(names.index(name))  # the name stands for both, so both are kept apart
     if not geoms:
         raise InvalidInputError(f"The body {name!r} has no geom. Name one that has, or use At.")
-    return geoms
+    return geoms, [geom for geom in every if geom not in geoms]

@@ -1,6 +1,7 @@
 """Keeping many geoms apart: which are used, which are skipped, and self-collision."""
 
 import itertools
+import warnings
 
 import mujoco
 import numpy as np
@@ -68,6 +69,26 @@ def test_a_body_is_its_solid_geoms_if_it_has_any(is_solid):
     (shown,) = certifier_of(model, [KeepApart("forearm", "post")]).clearances(data.qpos).values()
     expected = least_distance(model, data, [(own[0 if is_solid else 1], model.geom("post").id)])
     assert shown == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("shape", "names", "is_warned_of"),
+    [
+        ('type="sphere" size=".1"', "forearm", True),
+        ('type="sphere" size=".1"', ["forearm", "bubble"], False),
+        ('fromto="0 0 0 0 0 0.2"', "forearm", False),  # the solid geom's twin
+        ('type="sphere" size=".002" pos="0 0 .1"', "forearm", False),  # inside it
+        ('type="sphere" size=".002" pos=".1 0 .1"', "forearm", True),
+    ],
+)
+def test_a_hollow_shape_that_is_left_out_is_warned_of(shape, names, is_warned_of):
+    link = '<geom fromto="0 0 0 0 0 0.2"/>'
+    bubble = f'<geom name="bubble" {shape} mass="0" contype="0"/>'
+    model = desk_arm("plain", (link, link.replace("/>", ' contype="1"/>') + bubble))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        certifier_of(model, [KeepApart(names, "post")])
+    assert any("leaves out bubble" in str(each.message) for each in caught) == is_warned_of
 
 
 def test_self_collision_leaves_out_the_pairs_that_always_or_never_touch():
