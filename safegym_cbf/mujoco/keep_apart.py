@@ -47,19 +47,31 @@ def _labels(model: mujoco.MjModel) -> list[str]:
     return [name or f"geom {index}" for index, name in enumerate(names_of(model, GEOM))]
 
 
-def _may_be_zone(model: mujoco.MjModel, hollow: int, kept: set[int]) -> bool:
-    """A mesh is for looks and a mocap geom a marker. One that a kept geom covers adds nothing."""
-    if model.geom_type[hollow] == mujoco.mjtGeom.mjGEOM_MESH or is_on_mocap(model, GEOM, hollow):
-        return False
+def _zones(model: mujoco.MjModel, hollow: set[int], kept: set[int]) -> list[int]:
+    """The hollow geoms that may be keep-out zones.
+
+    A mesh is for looks and a mocap geom a marker. One that a kept geom covers adds nothing.
+    """
+    kinds, welds = model.geom_type, model.body_weldid[model.geom_bodyid]
+    plain = [
+        geom
+        for geom in sorted(hollow - kept)
+        if kinds[geom] != mujoco.mjtGeom.mjGEOM_MESH and not is_on_mocap(model, GEOM, geom)
+    ]
+    if not plain:
+        return []
     mujoco.mj_kinematics(model, home := mujoco.MjData(model))
-    links, width = model.body_weldid[model.geom_bodyid], 2 * model.geom_rbound[hollow]
-    shapes = np.c_[model.geom_type, model.geom_size, home.geom_xpos, home.geom_xmat]
-    return not any(
-        np.allclose(shapes[hollow], shapes[geom])
-        or mujoco.mj_geomDistance(model, home, hollow, geom, FARTHEST, None) <= -width
-        for geom in kept
-        if links[geom] == links[hollow] and model.geom_type[geom] != mujoco.mjtGeom.mjGEOM_HFIELD
-    )
+    shapes = np.c_[kinds, model.geom_size, home.geom_xpos, home.geom_xmat]
+
+    def covers(outer: int, inner: int) -> bool:
+        if welds[outer] != welds[inner] or kinds[outer] == mujoco.mjtGeom.mjGEOM_HFIELD:
+            return False
+        if np.allclose(shapes[inner], shapes[outer]):
+            return True
+        depth = -mujoco.mj_geomDistance(model, home, inner, outer, FARTHEST, None)
+        return bool(depth >= 2 * model.geom_rbound[inner])
+
+    return [geom for geom in plain if not any(covers(other, geom) for other in kept)]
 
 
 class KeepApart(OnRobot):
@@ -104,7 +116,7 @@ class KeepApart(OnRobot):
     def _warn_of_zones(self, model: mujoco.MjModel, hollow: set[int], kept: set[int]) -> None:
         """A hollow shape may be a bubble that someone drew round a body, to be kept clear."""
         labels = _labels(model)
-        if zones := [labels[g] for g in sorted(hollow - kept) if _may_be_zone(model, g, kept)]:
+        if zones := [labels[geom] for geom in _zones(model, hollow, kept)]:
             message = (
                 f"{self!r} leaves out {', '.join(zones)}, with which nothing collides: a body is "
                 "only its solid geoms. To choose for yourself, list geoms by name."
